@@ -1,0 +1,1 @@
+"""Errors, limits, input checks and linear algebra that every layer uses."""

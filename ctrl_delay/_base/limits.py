@@ -1,0 +1,54 @@
+"""Limits on what could exhaust time or memory. docs/limits.md lists them for users."""
+
+from dataclasses import dataclass
+
+from .errors import LimitError
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A named ceiling, and what to do on reaching it."""
+
+    name: str
+    most: int
+    remedy: str
+
+    def check(self, needed: float) -> None:
+        """Raise `LimitError` if `needed` is above the ceiling."""
+        if not needed <= self.most:
+            raise LimitError(
+                f"this needs about {needed:,.0f} {self.name}, and the limit is {self.most:,}. "
+                f"{self.remedy}"
+            )
+
+
+STEPS = Limit("simulation steps", 500_000, "Shorten the horizon or loosen rtol.")
+STORED = Limit(
+    "stored response values",
+    200_000_000,
+    "Ask for fewer points, or select fewer inputs and outputs.",
+)
+PADE_ORDER = Limit(
+    "states for each delay (the Padé order)", 200, "Lower the order, or keep the exact delay."
+)
+DENSE = Limit(
+    "states and channels in one dense realization",
+    6_000,
+    "Work agent by agent, as with design.realize().agents[i], or with a lower order.",
+)
+SAMPLED = Limit(
+    "states in a sampled realization",
+    6_000,
+    "Use a longer sampling period, or sample one agent's controller at a time.",
+)
+ROOTS = Limit(
+    "characteristic roots", 2_000, "Ask for fewer; cd.is_stable decides without listing them."
+)
+FREQUENCIES = Limit(
+    "frequency points", 2_000_000, "Narrow the range: the delays turn the phase too often in it."
+)
+PIECES = Limit(
+    "polynomial pieces to resolve one function",
+    100_000,
+    "The function is too rough or too oscillatory: give a signal as samples instead.",
+)

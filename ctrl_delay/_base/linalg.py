@@ -1,0 +1,113 @@
+"""Linear algebra whose accuracy does not depend on the units of the states."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from .arrays import Array
+
+EPS = float(np.finfo(float).eps)
+
+# A sum this small beside its terms is rounding. Exact zeros carry the structure of a system.
+_CANCELLED = 16 * EPS
+
+
+def balancing(M: Array) -> Array:
+    """Powers of two `d` for which `M * d / d[:, None]` has rows and columns of like size."""
+    if len(M) < 2:
+        return np.ones(len(M))
+    return scipy.linalg.lapack.dgebal(np.abs(M), scale=1, permute=0)[3]
+
+
+def rescaled(M: Array, d: Array) -> Array:
+    """`M` in the coordinates `x / d`."""
+    return M * d / d[:, None]
+
+
+def expm(A: Array, t: float | Array = 1.0) -> Array:
+    """`exp(A t)`; an array of times gives a stack of matrices."""
+    d = balancing(A)
+    scaled = np.multiply.outer(t, rescaled(A, d))
+    return rescaled(scipy.linalg.expm(scaled), 1 / d) if A.size else scaled
+
+
+def lyapunov(A: Array, Q: Array, *, discrete: bool = False) -> Array:
+    """The solution of `A W + W A' + Q = 0`, or of `A W A' + Q = W`."""
+    d = balancing(A)
+    A, Q = rescaled(A, d), Q / np.outer(d, d)
+    if discrete:
+        W = scipy.linalg.solve_discrete_lyapunov(A, Q, method="bilinear")
+    else:
+        W = scipy.linalg.solve_continuous_lyapunov(A, -Q)
+    return symmetric(W) * np.outer(d, d)
+
+
+def symmetric(M: Array) -> Array:
+    """The symmetric part."""
+    return (M + M.T) / 2
+
+
+def block_diag(blocks: list[Array]) -> Array:
+    """A block-diagonal matrix; blocks may have no rows or no columns."""
+    M = np.zeros((sum(b.shape[0] for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        M[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return M
+
+
+def add_product(X: Array | float, Y: Array, Z: Array) -> Array:
+    """`X + Y @ Z`, with zero wherever the terms cancel to rounding."""
+    total = X + Y @ Z
+    total[np.abs(total) <= _CANCELLED * (np.abs(X) + np.abs(Y) @ np.abs(Z))] = 0
+    return total
+
+
+def strong_components(edges: Array) -> list[Array]:
+    """The nodes of each strongly connected component of the nonzero pattern."""
+    if not len(edges):
+        return []
+    count, labels = csgraph.connected_components(
+        scipy.sparse.csr_array(edges != 0), connection="strong"
+    )
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.searchsorted(labels[order], np.arange(1, count)))
+
+
+def cycles(edges: Array) -> list[Array]:
+    """The strongly connected components that hold a cycle."""
+    return [c for c in strong_components(edges) if len(c) > 1 or edges[c[0], c[0]]]
+
+
+def reachable(edges: Array, start: Array) -> Array:
+    """For each column of `start`, the nodes it reaches; `edges[i, j]` leads from j to i."""
+    graph = scipy.sparse.csr_array(edges != 0, dtype=np.float32)
+    reached = front = start != 0
+    while front.any():
+        front = (graph @ front.astype(np.float32) > 0) & ~reached
+        reached = reached | front
+    return reached
+
+
+def eigenvalues(A: Array) -> Array:
+    """Eigenvalues block by block, so that equal ones in series are not split by rounding."""
+    parts = [np.linalg.eigvals(A[np.ix_(c, c)]) for c in strong_components(A)]
+    return np.concatenate([np.zeros(0, complex), *parts])
+
+
+def is_singular(M: Array, size: Array | None = None) -> bool:
+    """Whether rounding the entries, whose magnitudes are `size`, could make `M` singular."""
+    try:
+        inverse = np.linalg.inv(M)
+    except np.linalg.LinAlgError:
+        return True
+    # This spectral radius is the condition number under the best scaling of rows and columns.
+    growth = np.abs(inverse) @ (np.abs(M) if size is None else size)
+    return not np.isfinite(growth).all() or spectral_radius(growth) * _CANCELLED > 0.1
+
+
+def spectral_radius(M: Array) -> Array:
+    """The largest modulus of an eigenvalue, for one matrix or a stack."""
+    return np.abs(np.linalg.eigvals(M)).max(axis=-1, initial=0.0)

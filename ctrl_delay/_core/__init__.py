@@ -1,0 +1,1 @@
+"""Delay systems as bare matrices: the representation, its algebra and its evaluation."""

@@ -1,0 +1,111 @@
+"""Absorbing derivatives, so that an improper factor can be part of a proper system."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.linalg import add_product
+from . import algebra
+from .channels import Channel, Derivative, Integrator, Kernel, Lag
+from .flat import exchange, flatten, gather, positions, shortest_path
+from .model import Model
+
+
+def simplified(model: Model) -> Model:
+    """The same system with every derivative absorbed that can be."""
+    if model.is_proper:
+        return model
+    flat = flatten(model)
+    while (simpler := _absorb_one(flat)) is not None:
+        flat = simpler
+    return gather(flat)
+
+
+def require_proper(model: Model) -> Model:
+    """The model, if it has a state-space realization."""
+    if not model.is_proper:
+        raise ValueError(
+            "the system is improper, and so not causal: it differentiates its input. Multiply it "
+            "by the plant first, or give the derivative a filter, as in s / (Tf s + 1)"
+        )
+    return model
+
+
+def _absorb_one(flat: Model) -> Model | None:
+    derivatives = [k for k, c in enumerate(flat.channels) if isinstance(c, Derivative)]
+    for k in derivatives:
+        # A loop of derivatives is a differential equation, so they become states.
+        (row,), (column,) = positions(flat, [k])
+        path = shortest_path(flat, [j for j in derivatives if j != k], column, row)
+        if path is not None:
+            return exchange(flat, [k, *path])
+    for k in derivatives:
+        if (result := _differentiate_upstream(flat, k)) is not None:
+            return result
+        if (result := _differentiate_upstream(flat.transposed(), k)) is not None:
+            return result.transposed()
+    return None
+
+
+def _sources(flat: Model, derivative: int) -> list[int] | None:
+    """The channels that feed a derivative through delays alone; None if it is fed anything rough."""
+    found: list[int] = []
+    pending = [derivative]
+    while pending:
+        row = flat.D[positions(flat, [pending.pop()])[0][0]]
+        if row[: flat.ninputs].any():
+            return None
+        for k, (channel, w) in enumerate(zip(flat.channels, flat.w_slices)):
+            if k not in found and row[flat.ninputs :][w].any():
+                if isinstance(channel, Derivative):
+                    return None
+                found.append(k)
+                if isinstance(channel, Lag):
+                    pending.append(k)
+    return found
+
+
+def _differentiate_upstream(flat: Model, derivative: int) -> Model | None:
+    """Replace a derivative by the derivatives of the smooth signals that feed it."""
+    sources = _sources(flat, derivative)
+    if sources is None:
+        return None
+    added: list[Channel] = []
+    copies: dict[int, list[int]] = {}
+    for k in sources:
+        channel, first = flat.channels[k], len(flat.channels) + len(added)
+        if isinstance(channel, Lag):
+            added.append(channel)
+        elif isinstance(channel, Kernel):
+            added += [channel.differentiated(), *[Lag(channel.tau)] * channel.ninputs]
+        copies[k] = list(range(first, len(flat.channels) + len(added)))
+    M = np.pad(flat.D, ((0, sum(c.ninputs for c in added)), (0, sum(c.noutputs for c in added))))
+    grown = replace(Model.static(M, (*flat.channels, *added)), cancelled=flat.cancelled)
+
+    # Row j of `rates` expresses the derivative of column j's signal.
+    rates = np.zeros((M.shape[1], M.shape[1]))
+    to_differentiate = [(positions(grown, [derivative])[0],) * 2]
+    for k in sources:
+        channel = flat.channels[k]
+        (rows, columns), (new_rows, new_columns) = (
+            positions(grown, [k]),
+            positions(grown, copies[k]),
+        )
+        if isinstance(channel, Integrator):
+            rates[columns] = M[rows]
+        elif isinstance(channel, Lag):
+            rates[columns, new_columns] = 1
+            to_differentiate.append((new_rows, rows))
+        elif isinstance(channel, Kernel):
+            start, end = channel(np.array([0, channel.tau]))
+            M[new_rows] = np.vstack([M[rows], M[rows]])
+            rates[columns] = start @ M[rows]
+            rates[np.ix_(columns, new_columns)] = np.hstack([np.eye(len(end)), -end])
+    for target, source in to_differentiate:
+        M[target] = add_product(0.0, M[source], rates)
+    # Gathering the states keeps the order of the other channels.
+    place = sum(not isinstance(c, Integrator) for c in flat.channels[:derivative])
+    try:
+        return flatten(algebra.substituted(gather(grown), [Model.static(np.eye(1))], [place]))
+    except algebra.IllPosedError:
+        return None

@@ -1,0 +1,61 @@
+"""Legendre polynomials, orthonormal on [0, 1]."""
+
+from functools import cache
+
+import numpy as np
+import scipy.special
+
+from .._base.arrays import Array
+
+# Up to this many points one ufunc call beats the recurrence.
+_FEW_POINTS = 48
+
+
+def basis(x: Array | float, count: int) -> Array:
+    """The first `count` polynomials at `x`, along a new last axis."""
+    x = 2 * np.asarray(x, dtype=float) - 1
+    degrees = np.arange(count)
+    if x.size <= _FEW_POINTS:
+        values = scipy.special.eval_legendre(degrees, x[..., None])
+    else:
+        values = np.polynomial.legendre.legvander(x, count - 1)
+    return values * np.sqrt(2 * degrees + 1)
+
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """Gauss nodes and weights."""
+    nodes, weights = scipy.special.roots_legendre(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def gauss_fit(count: int) -> tuple[Array, Array]:
+    """Interior nodes, and the matrix that turns values there into coefficients."""
+    nodes, weights = gauss(count)
+    return nodes, basis(nodes, count).T * weights
+
+
+@cache
+def lobatto_fit(count: int) -> tuple[Array, Array]:
+    """As `gauss_fit` with both ends among the nodes, so that nothing hides beyond the last."""
+    nodes = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+    return nodes, np.linalg.inv(basis(nodes, count))
+
+
+@cache
+def differentiation(count: int) -> Array:
+    """The matrix that turns a polynomial's coefficients into those of its derivative."""
+    j, k = np.indices((count, count))
+    return np.where((k > j) & ((k - j) % 2 == 1), 2 * np.sqrt((2 * j + 1) * (2 * k + 1)), 0.0)
+
+
+def tail(coefficients: Array) -> Array:
+    """The height of the last two terms (first axis): an estimate of the truncation error."""
+    return np.abs(coefficients[-2:]).max(axis=0) * np.sqrt(2 * len(coefficients))
+
+
+def combine(matrix: Array, coefficients: Array) -> Array:
+    """`matrix` applied to the first axis of `coefficients`."""
+    flat = matrix @ coefficients.reshape(len(coefficients), -1)
+    return flat.reshape(matrix.shape[:-1] + coefficients.shape[1:])

@@ -1,0 +1,225 @@
+"""A state-space system closed over channels.
+
+x' = A x + B1 u + B2 w
+y  = C1 x + D11 u + D12 w
+z  = C2 x + D21 u + D22 w,      w = Delta z,  Delta = blkdiag(channels)
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._base import linalg
+from .._base.arrays import Array, indices, slices
+from .channels import Channel, Derivative, Kernel, Lag
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The matrices act on `[u; w]` and give `[y; z]`. Nothing writes to them.
+
+    `cancelled` lists stable modes that the builder knows to cancel in every transfer function,
+    as the inner modes of an FIR block do. They are not reported as poles or zeros.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    channels: tuple[Channel, ...] = ()
+    cancelled: Array = field(default_factory=lambda: np.zeros(0, complex))
+
+    @classmethod
+    def static(cls, D: Array, channels: tuple[Channel, ...] = ()) -> "Model":
+        """A model without states."""
+        return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, channels)
+
+    @classmethod
+    def of_channels(cls, *channels: Channel) -> "Model":
+        """The channels alone, side by side."""
+        nz, nw = sum(c.ninputs for c in channels), sum(c.noutputs for c in channels)
+        D = np.block([[np.zeros((nw, nz)), np.eye(nw)], [np.eye(nz), np.zeros((nz, nw))]])
+        return cls.static(D, channels)
+
+    @classmethod
+    def lag(cls, tau: float, size: int) -> "Model":
+        """`exp(-s tau) I`."""
+        return cls.of_channels(*[Lag(tau)] * size) if tau else cls.static(np.eye(size))
+
+    @cached_property
+    def z_slices(self) -> list[slice]:
+        return slices(c.ninputs for c in self.channels)
+
+    @cached_property
+    def w_slices(self) -> list[slice]:
+        return slices(c.noutputs for c in self.channels)
+
+    @property
+    def nstates(self) -> int:
+        return len(self.A)
+
+    @property
+    def nz(self) -> int:
+        return self.z_slices[-1].stop if self.channels else 0
+
+    @property
+    def nw(self) -> int:
+        return self.w_slices[-1].stop if self.channels else 0
+
+    @property
+    def ninputs(self) -> int:
+        return self.D.shape[1] - self.nw
+
+    @property
+    def noutputs(self) -> int:
+        return self.D.shape[0] - self.nz
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.noutputs, self.ninputs
+
+    @property
+    def B1(self) -> Array:
+        return self.B[:, : self.ninputs]
+
+    @property
+    def B2(self) -> Array:
+        return self.B[:, self.ninputs :]
+
+    @property
+    def C1(self) -> Array:
+        return self.C[: self.noutputs]
+
+    @property
+    def C2(self) -> Array:
+        return self.C[self.noutputs :]
+
+    @property
+    def D11(self) -> Array:
+        return self.D[: self.noutputs, : self.ninputs]
+
+    @property
+    def D12(self) -> Array:
+        return self.D[: self.noutputs, self.ninputs :]
+
+    @property
+    def D21(self) -> Array:
+        return self.D[self.noutputs :, : self.ninputs]
+
+    @property
+    def D22(self) -> Array:
+        return self.D[self.noutputs :, self.ninputs :]
+
+    @property
+    def is_proper(self) -> bool:
+        return not any(isinstance(c, Derivative) for c in self.channels)
+
+    @cached_property
+    def delays(self) -> Array:
+        """The distinct lengths of the channels, shortest first."""
+        return np.unique([c.tau for c in self.channels if c.tau])
+
+    @cached_property
+    def modes(self) -> Array:
+        """The eigenvalues of A."""
+        return linalg.eigenvalues(self.A)
+
+    def groups(self, kind: type) -> list[tuple[list[Channel], Array, Array]]:
+        """The channels of one kind, by length, each group with its entries of z and w."""
+        members: dict[float, list[int]] = {}
+        for k, channel in enumerate(self.channels):
+            if isinstance(channel, kind):
+                members.setdefault(channel.tau, []).append(k)
+        return [([self.channels[k] for k in ks], *self.ports(ks)) for ks in members.values()]
+
+    @cached_property
+    def scalars(self) -> list[tuple[Channel, Array, Array]]:
+        """Each distinct delay or derivative, with the entries of z and w that pass it."""
+        return [(g[0], z, w) for kind in (Lag, Derivative) for g, z, w in self.groups(kind)]
+
+    @property
+    def kernels(self) -> list[tuple[Kernel, slice, slice]]:
+        """Each kernel with its entries of z and w."""
+        parts = zip(self.channels, self.z_slices, self.w_slices)
+        return [(c, z, w) for c, z, w in parts if isinstance(c, Kernel)]
+
+    def ports(self, channels: list[int] | Array) -> tuple[Array, Array]:
+        """The entries of z and of w that belong to some channels."""
+        return (
+            indices(self.z_slices[k] for k in channels),
+            indices(self.w_slices[k] for k in channels),
+        )
+
+    def part(
+        self,
+        *,
+        states: Array | None = None,
+        outputs: Array | None = None,
+        inputs: Array | None = None,
+        channels: list[int] | Array | None = None,
+    ) -> "Model":
+        """The model with only the listed members; what is not listed stays whole."""
+        channels = np.arange(len(self.channels)) if channels is None else channels
+        z, w = self.ports(channels)
+        x = np.arange(self.nstates) if states is None else states
+        y = np.arange(self.noutputs) if outputs is None else outputs
+        u = np.arange(self.ninputs) if inputs is None else inputs
+        rows, columns = np.r_[y, z + self.noutputs], np.r_[u, w + self.ninputs]
+        return Model(
+            self.A[np.ix_(x, x)],
+            self.B[np.ix_(x, columns)],
+            self.C[np.ix_(rows, x)],
+            self.D[np.ix_(rows, columns)],
+            tuple(self.channels[k] for k in channels),
+            self.cancelled,
+        )
+
+    def transposed(self) -> "Model":
+        channels = tuple(c.transposed() for c in self.channels)
+        return replace(self, A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T, channels=channels)
+
+    def shifted(self, sigma: float) -> "Model":
+        """The model of `G(s + sigma)`."""
+        gains = np.ones(self.D.shape[1])
+        for lag, _, w in self.scalars:
+            gains[self.ninputs + w] = np.exp(-sigma * lag.tau)
+        channels = tuple(c.damped(sigma) if isinstance(c, Kernel) else c for c in self.channels)
+        A = self.A - sigma * np.eye(self.nstates)
+        return Model(A, self.B * gains, self.C, self.D * gains, channels)
+
+    @cached_property
+    def couplings(self) -> Array:
+        """The strongest link from node j to node i.
+
+        The nodes are the states, then the channels, then one for all inputs and outputs.
+        """
+        M = np.abs(np.block([[self.A, self.B], [self.C, self.D]]))
+        n = self.nstates
+        for axis, outer, parts in (
+            (0, self.noutputs, self.z_slices),
+            (1, self.ninputs, self.w_slices),
+        ):
+            M = np.moveaxis(M, axis, 0)
+            inner = M[n + outer :]
+            if parts:
+                inner = np.maximum.reduceat(inner, [p.start for p in parts])
+            ends = M[n : n + outer].max(axis=0, keepdims=True, initial=0.0)
+            M = np.moveaxis(np.vstack([M[:n], inner, ends]), 0, axis)
+        return M
+
+    @cached_property
+    def state_scale(self) -> Array:
+        """The units in which the states are of like size."""
+        M = self.couplings.copy()
+        for k, channel in enumerate(self.channels):
+            if isinstance(channel, Kernel):
+                M[:, self.nstates + k] *= np.abs(channel.laplace(np.zeros(1))).max() or 1.0
+        M[-1, -1] = 0
+        return linalg.balancing(M)[: self.nstates]
+
+    @cached_property
+    def balanced(self) -> "Model":
+        """The same system in the states `x / state_scale`."""
+        d = self.state_scale
+        return replace(self, A=linalg.rescaled(self.A, d), B=self.B / d[:, None], C=self.C * d)

@@ -1,0 +1,231 @@
+"""Piecewise polynomials: the form in which signals and kernels are integrated."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base import limits
+from .._base.arrays import Array
+from .._base.linalg import EPS
+from . import legendre
+
+# Terms in each piece: enough that a piece spans most of an oscillation at 1e-11.
+TERMS = 14
+
+# Times that differ by this fraction are one time: sums of delays are off by a few roundings.
+SAME_TIME = 16 * EPS
+
+
+class Piecewise:
+    """A growing sequence of polynomial pieces with values of any shape.
+
+    `coefficients[k]` expands the piece from `edges[k]` to `edges[k + 1]` in Legendre
+    polynomials. The function is continuous from the right.
+    """
+
+    def __init__(self, edges: Array, coefficients: Array) -> None:
+        self._edges, self._coefficients = edges, coefficients
+        self._count = len(coefficients)
+
+    @classmethod
+    def empty(cls, start: float, shape: tuple[int, ...], terms: int = TERMS) -> "Piecewise":
+        """No pieces yet."""
+        return cls(np.array([start]), np.zeros((0, terms, *shape)))
+
+    @classmethod
+    def constant(cls, start: float, stop: float, value: Array, terms: int = TERMS) -> "Piecewise":
+        """One flat piece."""
+        coefficients = np.zeros((1, terms, *value.shape))
+        coefficients[0, 0] = value
+        return cls(np.array([start, stop]), coefficients)
+
+    @classmethod
+    def through(cls, times: Array, values: Array) -> "Piecewise":
+        """Straight lines through samples, whose first axis is time."""
+        mean, rise = (values[1:] + values[:-1]) / 2, np.diff(values, axis=0)
+        return cls(times, np.stack([mean, rise / np.sqrt(12)], axis=1))
+
+    @property
+    def edges(self) -> Array:
+        return self._edges[: self._count + 1]
+
+    @property
+    def coefficients(self) -> Array:
+        return self._coefficients[: self._count]
+
+    @property
+    def terms(self) -> int:
+        return self._coefficients.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._coefficients.shape[2:]
+
+    def __len__(self) -> int:
+        return self._count
+
+    def append(self, stop: float, coefficients: Array) -> None:
+        """Add a piece that ends at `stop`."""
+        if self._count == len(self._coefficients):
+            spare = max(self._count // 2, 8)
+            self._edges = np.concatenate([self.edges, np.zeros(spare)])
+            blank = np.zeros((spare, *coefficients.shape))
+            self._coefficients = np.concatenate([self.coefficients, blank])
+        self._coefficients[self._count] = coefficients
+        self._count += 1
+        self._edges[self._count] = stop
+
+    def drop_last(self) -> None:
+        self._count -= 1
+
+    def end_at(self, stop: float) -> None:
+        """Drop what follows `stop`, or stretch the last polynomial to reach it."""
+        self._count = int(np.clip(np.searchsorted(self.edges, stop), 1, self._count))
+        nodes, fit = legendre.gauss_fit(self.terms)
+        start = self.edges[-2]
+        values = self.on_piece(self._count - 1, start + nodes * (stop - start))
+        self._coefficients[self._count - 1] = legendre.combine(fit, values)
+        self._edges[self._count] = stop
+
+    def forget_before(self, time: float) -> None:
+        """Free the pieces that end before `time`."""
+        first = int(self.locate(time))
+        self._edges = self.edges[first:].copy()
+        self._coefficients = self.coefficients[first:].copy()
+        self._count -= first
+
+    def locate(self, t: Array | float) -> Array:
+        """The piece that holds each time; the first and last pieces reach outwards."""
+        return np.searchsorted(self._edges[1 : self._count], t, side="right")
+
+    def local(self, piece: Array | int, t: Array | float) -> Array:
+        """Times in the coordinate that runs from 0 to 1 over `piece`."""
+        start = self._edges[piece]
+        return (t - start) / (self._edges[piece + 1] - start)
+
+    def on_piece(self, piece: int, t: Array | float) -> Array:
+        """One piece's polynomial at `t`, inside the piece or not."""
+        values = legendre.basis(self.local(piece, t), self.terms)
+        return legendre.combine(values, self._coefficients[piece])
+
+    def __call__(self, t: Array, slack: Array | float = 0.0) -> Array:
+        """Values, time first. A time up to `slack` before an edge counts as on it."""
+        pieces = self.locate(t + slack)
+        weights = legendre.basis(np.maximum(self.local(pieces, t), 0), self.terms)
+        values = np.empty((len(t), *self.shape))
+        for run in np.split(np.arange(len(t)), np.flatnonzero(np.diff(pieces)) + 1):
+            if len(run):
+                values[run] = legendre.combine(weights[run], self._coefficients[pieces[run[0]]])
+        return values
+
+    def cell_means(self, step: float, count: int) -> Array:
+        """The averages over `[k step, (k + 1) step]` for `k < count`."""
+        means = np.zeros((count, *self.shape))
+        nodes, weights = legendre.gauss((self.terms + 1) // 2)
+        for piece, (start, stop) in enumerate(zip(self.edges, self.edges[1:])):
+            first, last = max(int(start / step), 0), min(int(np.ceil(stop / step)), count)
+            if first < last:
+                cells = np.arange(first, last)
+                # Fractions of a cell, so that a whole cell weighs exactly one.
+                low, high = (np.clip(edge / step - cells, 0, 1) for edge in (start, stop))
+                t = ((cells + low)[:, None] + np.outer(high - low, nodes)) * step
+                rule = weights @ legendre.basis(self.local(piece, t), self.terms)
+                rule *= (high - low)[:, None]
+                means[first:last] += legendre.combine(rule, self._coefficients[piece])
+        return means
+
+    def quadrature(self, degree: int, cuts: Array | None = None) -> tuple[Array, Array]:
+        """Nodes, and weighted values there, that integrate this times a polynomial exactly.
+
+        The polynomial may change at `cuts`.
+        """
+        edges = self.edges
+        if cuts is not None:
+            edges = np.union1d(edges, np.clip(cuts, edges[0], edges[-1]))
+        nodes, weights = legendre.gauss((self.terms + degree) // 2 + 1)
+        widths = np.diff(edges)[:, None]
+        t = (edges[:-1, None] + widths * nodes).ravel()
+        return t, (self(t).T * (widths * weights).ravel()).T
+
+    def take(self, *index: Array | slice | int) -> "Piecewise":
+        """Some entries of the values."""
+        return Piecewise(self.edges, self.coefficients[:, :, *index])
+
+
+def fit(
+    function: Callable[[Array], Array], edges: Array, rtol: float, shortest: float = 0.0
+) -> Piecewise:
+    """Approximate `function` (times to values, time first) by halving the given pieces.
+
+    Each entry is resolved to `rtol` of its largest value. A piece no longer than `shortest`
+    is accepted as it is, and one that has closed in on a jump is made flat.
+    """
+    nodes, matrix = legendre.lobatto_fit(TERMS)
+    resolution = SAME_TIME * np.abs(edges).max()
+    starts, stops = edges[:-1], edges[1:]
+    done_starts, done, peak = [], [], np.zeros(())
+    while len(starts):
+        limits.PIECES.check(len(starts) + sum(map(len, done)))
+        widths = stops - starts
+        # The end nodes stand just inside, since the function may jump at an edge.
+        inset = np.minimum(resolution / 4, widths / 4)
+        t = np.clip(starts + np.outer(nodes, widths), starts + inset, stops - inset)
+        values = function(t.ravel())
+        values = values.reshape(t.shape + values.shape[1:])
+        peak = np.maximum(peak, np.abs(values).max(axis=(0, 1)))
+        coefficients = legendre.combine(matrix, values)
+        # Rounding the times moves a steep function, and no halving could mend that.
+        blur = np.ptp(values, axis=0).T * np.minimum(resolution / widths, 1e-4)
+        excess = legendre.tail(coefficients) - rtol * peak - blur.T
+        good = (excess.reshape(len(starts), -1) <= 0).all(axis=1)
+        coefficients[1:, ~good & (widths <= 4 * resolution)] = 0
+        good |= widths <= max(shortest, 4 * resolution)
+        done_starts.append(starts[good])
+        done.append(coefficients[:, good].swapaxes(0, 1))
+        middles = (starts + widths / 2)[~good]
+        starts, stops = np.r_[starts[~good], middles], np.r_[middles, stops[~good]]
+    starts = np.concatenate(done_starts)
+    order = np.argsort(starts)
+    return Piecewise(np.r_[starts[order], edges[-1]], np.concatenate(done)[order])
+
+
+def overlaps(
+    kernel: Piecewise, signal: Piecewise, times: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Split `integral of kernel(r) signal(t - r) dr` where either factor changes piece.
+
+    For each part: the index of its time, its kernel piece, its signal piece, and the
+    integrals of the products of their basis polynomials. The signal is zero outside its edges.
+    """
+    length = kernel.edges[-1]
+    first, last = signal.locate(np.array([times.min() - length, times.max()]))
+    lags = times[:, None] - signal.edges[first : last + 2]
+    cuts = np.hstack([lags, np.broadcast_to(kernel.edges, (len(times), len(kernel.edges)))])
+    cuts = np.clip(cuts, np.maximum(lags[:, -1:], 0), np.minimum(lags[:, :1], length))
+    cuts.sort(axis=1)
+    which, part = np.nonzero(np.diff(cuts, axis=1) > 0)
+    start = cuts[which, part]
+    width = cuts[which, part + 1] - start
+    nodes, weights = legendre.gauss((kernel.terms + signal.terms) // 2)
+    r = start[:, None] + width[:, None] * nodes
+    middle = start + width / 2
+    of_kernel, of_signal = kernel.locate(middle), signal.locate(times[which] - middle)
+    left = legendre.basis(kernel.local(of_kernel[:, None], r), kernel.terms)
+    at = signal.local(of_signal[:, None], times[which, None] - r)
+    right = legendre.basis(np.clip(at, 0, 1), signal.terms)
+    left *= (width[:, None] * weights)[..., None]
+    return which, of_kernel, of_signal, left.swapaxes(1, 2) @ right
+
+
+def convolve(kernel: Piecewise, signal: Piecewise, times: Array) -> Array:
+    """`(kernel * signal)(times)` for a matrix kernel and a signal of shape (entries, columns)."""
+    (rows, inner), columns = kernel.shape, signal.shape[1]
+    which, of_kernel, of_signal, products = overlaps(kernel, signal, times)
+    count, terms = len(which), kernel.terms
+    moments = products @ signal.coefficients[of_signal].reshape(
+        count, signal.terms, inner * columns
+    )
+    gains = kernel.coefficients[of_kernel].swapaxes(1, 2).reshape(count, rows, terms * inner)
+    parts = gains @ moments.reshape(count, terms * inner, columns)
+    owner = (which == np.arange(len(times))[:, None]).astype(float)
+    return (owner @ parts.reshape(count, rows * columns)).reshape(len(times), rows, columns)
