@@ -1,0 +1,1 @@
+"""Algorithms on bare delay systems. They take clean arrays, and neither print nor plot."""

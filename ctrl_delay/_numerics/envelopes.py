@@ -1,0 +1,138 @@
+"""Where on the frequency axis a model matters: its time scales, and bounds on its gain."""
+
+import contextlib
+import itertools
+
+import numpy as np
+
+from .._base import linalg
+from .._base.arrays import Array
+from .._core import algebra, structure
+from .._core.evaluation import Transfer, in_batches, inverses
+from .._core.model import Model
+from . import pade
+
+# Grid points for each turn that the delays give the phase.
+_POINTS_PER_TURN = 12
+
+
+def corner_frequencies(model: Model) -> Array:
+    """The rates of the rational part, of its loops without delay, and of the channels."""
+    modes = [model.modes, *(t.modes for kernel, *_ in model.kernels for t in kernel.terms)]
+    if model.is_proper and structure.loops(model):
+        with contextlib.suppress(algebra.IllPosedError):
+            modes.append(pade.rationalized(model, [0] * len(model.channels)).modes)
+    rates = np.abs(np.concatenate(modes))
+    # Rounding moves a double integrator to about 1e-8 of the largest rate.
+    rates = np.r_[rates[rates > 1e-7 * rates.max(initial=0.0)], 1 / model.delays]
+    return rates if len(rates) else np.ones(1)
+
+
+def near_resonances(poles: Array) -> Array:
+    """Frequencies that close in on each lightly damped pole from both sides."""
+    points = [np.zeros(0)]
+    for pole in np.unique(poles[poles.imag > 10 * np.abs(poles.real)]):
+        closest = max(abs(pole.real) / 4, 1e-9 * pole.imag)
+        offsets = closest * 2.0 ** np.arange(np.log2(0.2 * pole.imag / closest))
+        points += [pole.imag - offsets, pole.imag + offsets]
+    return np.concatenate(points)
+
+
+def log_grid(low: float, high: float, per_decade: int, poles: Array) -> Array:
+    """A logarithmic grid, denser around the resonances among `poles`."""
+    grid = np.geomspace(low, high, int(per_decade * np.log10(high / low)) + 2)
+    extra = near_resonances(poles)
+    return np.union1d(grid, extra[(low < extra) & (extra < high)])
+
+
+def filled(coarse: Array, active: Array, span: float, budget: int) -> tuple[Array, Array]:
+    """Fill the active cells finely enough for delays of `span`; also the cells left unfinished.
+
+    Over `budget` points, each wide cell gets only a few turns from its start. The rational part
+    hardly changes over a cell, so those stand for the rest.
+    """
+    spacing = 2 * np.pi / (_POINTS_PER_TURN * span) if span else np.inf
+    needed = np.where(active, np.ceil(np.diff(coarse) / spacing), 1)
+    counts = needed
+    if needed.sum() > budget:
+        counts = np.minimum(needed, max(budget // (needed > 1).sum(), 4 * _POINTS_PER_TURN))
+    fills = [coarse[k] + spacing * np.arange(1, counts[k]) for k in np.flatnonzero(counts > 1)]
+    return np.unique(np.concatenate([coarse, *fills])), counts < needed
+
+
+def _phase_samples(count: int) -> Array:
+    """Unit complex numbers for `count` independent delays: the sign patterns, then random."""
+    signs = list(itertools.islice(itertools.product((1, -1), repeat=count), 64))
+    turns = np.random.default_rng(0).random((32 if count == 1 else 256, count))
+    return np.vstack([signs, np.exp(2j * np.pi * turns)])
+
+
+class Envelope:
+    """Bounds that hold whatever phase the delays have, so that they vary slowly with s."""
+
+    def __init__(self, model: Model) -> None:
+        self.transfer = Transfer(model)
+        self.model = self.transfer.model
+
+    def _channel_bound(self, s: Array, kernels: bool = True) -> Array:
+        m = self.model
+        bound = np.zeros((len(s), m.nw, m.nz))
+        for lag, z, w in m.scalars:
+            bound[:, w, z] = (np.exp(-s.real * lag.tau) if lag.tau else np.abs(s))[:, None]
+        for kernel, zs, ws in m.kernels if kernels else []:
+            bound[:, ws, zs] = kernel.bound(s)
+        return bound
+
+    def _worst_phase(self, loop: Array) -> Array:
+        """The largest spectral radius when each distinct delay may have any phase."""
+        lengths = np.repeat(
+            [c.tau for c in self.model.channels], [c.noutputs for c in self.model.channels]
+        )
+        phases = _phase_samples(len(self.model.delays))[
+            :, np.searchsorted(self.model.delays, lengths)
+        ]
+        return np.array([linalg.spectral_radius(phases[:, :, None] * L).max() for L in loop])
+
+    def jump_gain(self, sigma: float = 0.0) -> float:
+        """The most that a jump can grow on its way round the delays, discounted at rate `sigma`.
+
+        Zero for a retarded system. From 1 up, a neutral system is at best fragile.
+        """
+        loop = self._channel_bound(np.array([complex(sigma)]), kernels=False) @ self.model.D22
+        return float(self._worst_phase(loop)[0]) if linalg.cycles(loop[0]) else 0.0
+
+    def loop_gain(self, s: Array) -> Array:
+        """A bound on the spectral radius of the loop through the channels, for s on one line."""
+        p, m = self.model.shape
+        at_infinity = self._channel_bound(s[:1], kernels=False) @ np.abs(self.model.D22)
+        # Magnitudes alone would miss that signs keep some neutral loops contractive.
+        signed = linalg.spectral_radius(at_infinity)[0] > max(1.01 * self.jump_gain(s[0].real), 0.5)
+
+        def batch(points: Array) -> Array:
+            P = self.transfer.rational(points)[:, p:, m:]
+            loop = self._channel_bound(points) @ (P if signed else np.abs(P))
+            finite = np.isfinite(loop).all(axis=(1, 2))
+            radius = np.full(len(points), np.inf)
+            radius[finite] = (self._worst_phase if signed else linalg.spectral_radius)(loop[finite])
+            return radius
+
+        with np.errstate(all="ignore"):
+            return in_batches(batch, s, self.model.D.size + self.model.A.size // 16)
+
+    def gain(self, omega: Array) -> Array:
+        """A bound on the largest singular value of the frequency response."""
+        p, m = self.model.shape
+
+        def batch(s: Array) -> Array:
+            P = np.abs(self.transfer.rational(s))
+            fed = self._channel_bound(s) @ P[:, p:]
+            echoes = inverses(np.eye(self.model.nw) - fed[:, :, m:])
+            bound = P[:, :p, :m] + P[:, :p, m:] @ echoes @ fed[:, :, :m]
+            # The series of echoes converges exactly when its sum has no negative entry.
+            valid = np.isfinite(bound).all(axis=(1, 2)) & (echoes.sum(axis=2) > 0).all(axis=1)
+            gains = np.full(len(s), np.inf)
+            gains[valid] = np.linalg.svd(bound[valid], compute_uv=False)[:, 0]
+            return gains
+
+        with np.errstate(all="ignore"):
+            return in_batches(batch, 1j * omega, self.model.D.size + self.model.A.size // 16)

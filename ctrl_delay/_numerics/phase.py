@@ -1,0 +1,36 @@
+"""The continuous phase of a frequency response, on any grid."""
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._core import structure
+from .._core.evaluation import Transfer
+from .._core.model import Model
+from .envelopes import corner_frequencies, log_grid
+from .tracking import track
+
+# An entry this small beside the others of its row and column is rounding, and has no phase.
+_NOISE = 1e-14
+
+
+def continuous_phase(model: Model, omega: Array) -> Array:
+    """The phase in radians at positive rising frequencies, with shape (frequency, output, input).
+
+    It starts from -90 degrees for each integrator, and -180 more for a negative gain.
+    """
+    transfer = Transfer(model)
+
+    def logarithm(points: Array) -> Array:
+        values = transfer(1j * points)
+        size = np.abs(values)
+        beside = np.minimum(size.max(axis=1, keepdims=True), size.max(axis=2, keepdims=True))
+        with np.errstate(all="ignore"):
+            return np.where(size > _NOISE * beside, np.log(size), np.nan) + 1j * np.angle(values)
+
+    low = min(float(corner_frequencies(model).min()) / 1e3, omega[0] / 2)
+    grid = np.union1d(log_grid(low, omega[-1], 8, model.modes), omega)
+    path = track(logarithm, grid, structure.longest_chain(model))
+    slope = np.nan_to_num((path.logs[1] - path.logs[0]).real) / np.log(path.omega[1] / low)
+    start = np.pi / 2 * (np.clip(np.round(slope), -8, 8) - 1)
+    turns = np.round((path.logs[0].imag - start) / (2 * np.pi))
+    return path.logs[np.searchsorted(path.omega, omega)].imag - 2 * np.pi * turns

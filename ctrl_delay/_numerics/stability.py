@@ -1,0 +1,155 @@
+"""Counting characteristic roots by the argument principle."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._base import linalg
+from .._base.arrays import Array
+from .._base.errors import AccuracyError
+from .._core import structure
+from .._core.evaluation import channel_matrix, inverses, log_determinant
+from .._core.model import Model
+from .envelopes import Envelope, corner_frequencies, log_grid
+from .tracking import Track, track
+
+# A root this close to the imaginary axis, beside the system's fastest rate, is on it.
+_ON_AXIS = 1e-12
+
+# A transfer function this small beside its terms has cancelled; rounding leaves about 1e-16.
+_CANCELLED = 1e-13
+
+
+def axis_margin(model: Model) -> float:
+    """How far left of the imaginary axis a root must lie to be told from one on it."""
+    m = model.balanced
+    rate = max(np.abs(m.A).max(initial=0.0), (np.abs(m.B2) @ np.abs(m.C2)).max(initial=0.0))
+    return _ON_AXIS * float(rate or 1 / m.delays.max(initial=1.0))
+
+
+class Loop:
+    """One feedback loop through channels, with no inputs or outputs."""
+
+    def __init__(self, model: Model) -> None:
+        self.envelope = Envelope(model)
+        self.model = self.envelope.model
+        self.span = structure.longest_chain(model)
+
+    def log_characteristic(self, s: Array) -> Array:
+        return log_determinant(self.model, s)
+
+    @cached_property
+    def jump_gain(self) -> float:
+        return self.envelope.jump_gain()
+
+    @cached_property
+    def _corners(self) -> Array:
+        return corner_frequencies(self.model)
+
+    def is_inert(self) -> bool:
+        """Whether the roots are the eigenvalues of A, as when a predictor cancels the delays."""
+        m = self.model
+        rates = np.geomspace(self._corners.min(), self._corners.max(), 5)
+        for k, s in enumerate(rates * np.exp(1.1j)):
+            shifted = s * np.eye(m.nstates) - m.A
+            resolvent = inverses(shifted[None])[0]
+            X, Y = resolvent @ m.B, m.C @ resolvent
+            P = m.C @ X + m.D
+            noise = _CANCELLED * (np.abs(Y) @ np.abs(shifted) @ np.abs(X) + np.abs(m.D))
+            P[np.abs(P) <= noise] = 0
+            Delta = channel_matrix(m, np.array([1j * (1.234 + k) / m.delays[0]]))[0]
+            if linalg.cycles(Delta @ P) and not _is_nilpotent(Delta @ P, np.abs(Delta) @ noise):
+                return False
+        return True
+
+    def grid(self, sigma: float) -> Array:
+        """Frequencies up to the last at which the loop on `Re s = sigma` could have a root."""
+        ceiling = max(0.8, (1 + self.envelope.jump_gain(sigma)) / 2)
+        low, high = self._corners.min() / 10, 30 * self._corners.max()
+        while high < 1e100:
+            omega = np.r_[0, log_grid(low, high, 10, self.model.modes - sigma)]
+            (large,) = np.nonzero(~(self.envelope.loop_gain(sigma + 1j * omega) < ceiling))
+            last = large.max(initial=0)
+            if omega[last] < high / 10:
+                return omega[: last + 2]
+            high *= 1e4
+        raise AccuracyError(f"the loop gain does not fall off along Re s = {sigma:g}")
+
+    def sweep(self, sigma: float, budget: float = np.inf) -> Track:
+        """The characteristic function along `Re s = sigma`."""
+        return track(lambda w: self.log_characteristic(sigma + 1j * w), self.grid(sigma), self.span, budget)
+
+    def count(self, sigma: float, sweep: Track | None = None) -> int | None:
+        """The number of roots right of `Re s = sigma`; None if one lies on that line."""
+        sweep = self.sweep(sigma) if sweep is None else sweep
+        if not sweep.clean:
+            return None
+        # Beyond the sweep the loop is a contraction, so the rest of the phase is in closed form.
+        s = np.array([sigma + 1j * sweep.omega[-1]])
+        loop = channel_matrix(self.model, s)[0] @ self.envelope.transfer.rational(s)[0]
+        modes = self.model.modes
+        angles = np.angle(s - modes)
+        angles[modes.real > sigma] %= 2 * np.pi
+        closing = angles.sum() + np.angle(1 - np.linalg.eigvals(loop)).sum()
+        return round((closing - (sweep.logs[-1] - sweep.logs[0]).imag) / np.pi)
+
+
+def _is_nilpotent(L: Array, noise: Array) -> bool:
+    """Whether the trace of every power is as small as `noise` in the entries could make it."""
+    power = np.eye(len(L))
+    for _ in L:
+        # Only the latest factors count, or the bound would swamp a long ring of delays.
+        slack = np.abs(power) @ noise + noise @ np.abs(power)
+        power = power @ L
+        if abs(np.trace(power)) > len(L) * np.trace(slack):
+            return False
+        power[np.abs(power) <= slack] = 0
+        if not power.any():
+            break
+        power /= np.abs(power).max()
+    return True
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A model's characteristic roots: those that no channel moves, and the loops with the rest."""
+
+    fixed: Array
+    loops: list[Loop]
+    margin: float
+
+    @classmethod
+    def of(cls, model: Model) -> "Spectrum":
+        loops, in_loop = [], np.zeros(model.nstates, bool)
+        for nodes in structure.loops(model):
+            loop = Loop(structure.inner_part(model, nodes))
+            if not loop.is_inert():
+                loops.append(loop)
+                in_loop[nodes[nodes < model.nstates]] = True
+        fixed = linalg.eigenvalues(model.A[np.ix_(~in_loop, ~in_loop)])
+        return cls(fixed, loops, axis_margin(model))
+
+    @property
+    def jump_gain(self) -> float:
+        return max((loop.jump_gain for loop in self.loops), default=0.0)
+
+    @property
+    def jumps_persist(self) -> bool:
+        """Whether the system is neutral and not strongly stable."""
+        return self.jump_gain >= 1 - 1e-9
+
+    def count(self, sigma: float) -> int | None:
+        """The number of roots right of `Re s = sigma`; None if one lies on that line."""
+        total = int((self.fixed.real > sigma).sum())
+        for loop in self.loops:
+            if (count := loop.count(sigma)) is None:
+                return None
+            total += count
+        return total
+
+    def is_stable(self) -> bool:
+        """Exponential stability that survives small changes of the delays."""
+        if self.jumps_persist or (self.fixed.real > -self.margin).any():
+            return False
+        return all(loop.count(-self.margin) == 0 for loop in self.loops)
