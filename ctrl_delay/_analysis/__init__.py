@@ -1,0 +1,1 @@
+"""The namesakes of python-control's analysis functions."""

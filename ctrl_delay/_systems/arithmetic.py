@@ -1,0 +1,81 @@
+"""Sums, products and quotients of models under python-control's rules for shapes."""
+
+import numpy as np
+
+from .._core import algebra, division
+from .._core.model import Model
+from .operands import repeated
+
+
+def _describe(model: Model) -> str:
+    return "{} outputs and {} inputs".format(*model.shape)
+
+
+def add(left: Model, right: Model) -> Model:
+    """A single-input, single-output term is added to every entry."""
+
+    def spread(model: Model, shape: tuple[int, int]) -> Model:
+        if model.shape != (1, 1) or shape == (1, 1):
+            return model
+        return algebra.scaled(model, np.ones((shape[0], 1)), np.ones((1, shape[1])))
+
+    left, right = spread(left, right.shape), spread(right, left.shape)
+    if left.shape != right.shape:
+        raise ValueError(
+            f"cannot add a system with {_describe(left)} to one with {_describe(right)}"
+        )
+    return algebra.total([left, right])
+
+
+def negate(model: Model) -> Model:
+    return algebra.scaled(model, -np.eye(model.noutputs))
+
+
+def subtract(left: Model, right: Model) -> Model:
+    return add(left, negate(right))
+
+
+def multiply(left: Model, right: Model) -> Model:
+    """A single-input, single-output factor multiplies every entry."""
+    left, right = repeated(left, right.noutputs), repeated(right, left.ninputs)
+    if left.ninputs != right.noutputs:
+        raise ValueError(
+            f"cannot multiply a system with {_describe(left)} by one with {_describe(right)}"
+        )
+    return algebra.product(left, right)
+
+
+def divide(top: Model, bottom: Model) -> Model:
+    """`top` times the inverse of `bottom`."""
+    if bottom.shape == (1, 1) and top.ninputs > 1:
+        return multiply(top, divide(Model.static(np.eye(1)), bottom))
+    top = repeated(top, bottom.noutputs)
+    if bottom.shape != (top.ninputs, top.ninputs):
+        raise ValueError(
+            f"cannot divide a system with {_describe(top)} by one with {_describe(bottom)}; "
+            "the divisor must be square and have as many inputs"
+        )
+    if not (bottom.nstates or bottom.channels or bottom.D.any()):
+        raise ValueError("cannot divide a system by zero")
+    return division.quotient(top, bottom)
+
+
+def feedback(forward: Model, back: Model, sign: float) -> Model:
+    if forward.ninputs == forward.noutputs:
+        back = repeated(back, forward.ninputs)
+    if back.shape != forward.shape[::-1]:
+        raise ValueError(
+            f"cannot close a system with {_describe(forward)} over one with {_describe(back)}"
+        )
+    return algebra.feedback(forward, back, sign)
+
+
+def lft_sizes(upper: Model, lower: Model, nu: int, ny: int) -> tuple[int, int]:
+    """The numbers of signals that an LFT joins; -1 stands for as many as possible."""
+    most_u, most_y = min(lower.noutputs, upper.ninputs), min(lower.ninputs, upper.noutputs)
+    nu, ny = most_u if nu == -1 else nu, most_y if ny == -1 else ny
+    if not (0 <= nu <= most_u and 0 <= ny <= most_y):
+        raise ValueError(
+            f"nu must be from 0 to {most_u} and ny from 0 to {most_y}, not {nu} and {ny}"
+        )
+    return nu, ny

@@ -1,0 +1,1 @@
+"""The team problem and its optimal controller."""
