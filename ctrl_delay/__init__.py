@@ -28,3 +28,7 @@ from ._plots.kernel import kernel_plot
 from ._systems.connections import append, combine_tf, feedback, interconnect, lft, parallel, series
 from ._systems.delay_system import DelaySystem
 from ._systems.elements import FIR, Delay, completion, delay
+from ._team.design import Design, synthesize
+from ._team.loop_shift import LoopShift, loop_shift
+from ._team.realization import AgentController, Message, Realization
+from ._team.team import Team

@@ -24,9 +24,9 @@ class Limit:
 
 STEPS = Limit("simulation steps", 500_000, "Shorten the horizon or loosen rtol.")
 STORED = Limit(
-    "stored response values",
+    "stored numbers",
     200_000_000,
-    "Ask for fewer points, or select fewer inputs and outputs.",
+    "Ask for fewer points, fewer inputs and outputs, or fewer distinct link delays.",
 )
 PADE_ORDER = Limit(
     "states for each delay (the Padé order)", 200, "Lower the order, or keep the exact delay."
@@ -35,6 +35,11 @@ DENSE = Limit(
     "states and channels in one dense realization",
     6_000,
     "Work agent by agent, as with design.realize().agents[i], or with a lower order.",
+)
+RICCATI = Limit(
+    "states in one Riccati equation",
+    4_000,
+    "Cut the graph into smaller groups, so that no agent's news reaches so many others.",
 )
 SAMPLED = Limit(
     "states in a sampled realization",

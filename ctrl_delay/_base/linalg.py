@@ -111,3 +111,9 @@ def is_singular(M: Array, size: Array | None = None) -> bool:
 def spectral_radius(M: Array) -> Array:
     """The largest modulus of an eigenvalue, for one matrix or a stack."""
     return np.abs(np.linalg.eigvals(M)).max(axis=-1, initial=0.0)
+
+
+def solve_positive(M: Array, right: Array) -> Array:
+    """`M^-1 right` for a positive definite `M`, or a stack of them, in any units."""
+    scale = np.sqrt(np.abs(M.diagonal(axis1=-2, axis2=-1)))[..., None]
+    return np.linalg.solve(M / scale / scale.swapaxes(-2, -1), right / scale) / scale

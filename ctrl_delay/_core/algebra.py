@@ -90,6 +90,13 @@ def total(models: list[Model]) -> Model:
     return scaled(stack(models), np.tile(np.eye(p), count), np.tile(np.eye(m), (count, 1)))
 
 
+def placed(parts: list[tuple[Model, Array, Array]], shape: tuple[int, int]) -> Model:
+    """The sum of models that each cover the listed rows and columns of a larger matrix."""
+    models, rows, columns = zip(*parts)
+    left, right = np.eye(shape[0])[:, np.concatenate(rows)], np.eye(shape[1])[np.concatenate(columns)]
+    return scaled(stack(list(models)), left, right)
+
+
 def product(left: Model, right: Model) -> Model:
     """`left @ right`. The states of `right` come first, as in python-control."""
     (p, k), m = left.shape, right.ninputs

@@ -1,1 +1,1 @@
-"""The team problem and its optimal controller."""
+"""Team synthesis: the problem, the network, the Riccati equations and the two forms."""

@@ -1,0 +1,68 @@
+"""A solved team problem, from which the cost and both forms are read."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._base.arrays import slices
+from . import subteam
+from .network import Network
+from .reaction import Reaction, stage_members
+from .subteam import Members, Subteam
+from .team import Team
+from .wiring import Signal, Workshop
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Each agent's optimal reaction on one network."""
+
+    team: Team
+    network: Network
+    reactions: tuple[Reaction, ...]
+
+    @cached_property
+    def cost(self) -> float:
+        return float(sum(reaction.cost for reaction in self.reactions))
+
+    def descendants(self, i: int) -> list[int]:
+        """The agents that hear i, in order of arrival; i itself is first."""
+        return [j for group in self.reactions[i].groups for j in group]
+
+    def share(self, i: int, j: int, sizes: Sequence[int]) -> slice:
+        """Agent j's entries in a vector that stacks the descendants of i."""
+        order = self.descendants(i)
+        return slices(sizes[k] for k in order[: order.index(j) + 1])[-1]
+
+    def workshop(self, i: int) -> tuple[Workshop, Signal, Signal]:
+        """The maker of agent i's blocks, with its measurement and its input."""
+        agent = self.team._statement.agents[i]
+        y = Signal(agent.name, "y", range(len(agent.outputs)), agent.outputs)
+        u = Signal(agent.name, "u", range(len(agent.inputs)), agent.inputs)
+        return Workshop(agent.name, self.team.dt), y, u
+
+
+class Solver:
+    """Solves one team on any number of networks, and each Riccati equation once."""
+
+    def __init__(self, team: Team, executor: Executor | None = None) -> None:
+        if not isinstance(team, Team):
+            raise TypeError(f"team must be a Team, not {type(team).__name__}")
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError("executor must be a concurrent.futures.Executor")
+        self.team, self._executor = team, executor
+        self._known: dict[Members, Subteam] = {alone.members: alone for alone in team._alone}
+
+    def solve(self, network: Network, strictly_proper: bool = False) -> Solution:
+        if strictly_proper and not self.team.dt:
+            strictly_proper = False  # The optimum in continuous time is strictly proper already.
+        spread = [network.groups(i) for i in range(len(self.team))]
+        members = [stage_members(groups) for _, groups in spread]
+        needed = (m for stages in members for m in stages if m not in self._known)
+        self._known |= subteam.together(self.team._statement, needed, self._executor)
+        reactions = (
+            Reaction(self.team, i, times, groups, [self._known[m] for m in stages], strictly_proper)
+            for i, ((times, groups), stages) in enumerate(zip(spread, members))
+        )
+        return Solution(self.team, network, tuple(reactions))
