@@ -166,6 +166,10 @@ class Transfer:
         values, noise, gap = self._solved(s)
         doubtful = ~(noise.real <= _DOUBTFUL * np.abs(values)) & ~(gap.real * self._span > 0.1)
         doubtful &= ~self._unconnected & np.isfinite(np.exp(-s * self._span))[:, None, None]
+        if (suspects := doubtful.any(axis=(1, 2))).any():
+            # Rounding that is as bad a little further off comes from no nearby singularity.
+            further = self._solved(s[suspects] + (1.6 + 1.2j) / self._span)[1].real
+            doubtful[suspects] &= ~(noise[suspects].real < 100 * further)
         for k in np.flatnonzero(doubtful.any(axis=(1, 2))):
             mean, error = self._circle_mean(s[k], np.nan_to_num(gap[k, 0, 0].real))
             better = doubtful[k] & np.isfinite(error) & ~(noise[k].real <= error)

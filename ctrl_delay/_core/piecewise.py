@@ -153,14 +153,18 @@ class Piecewise:
 
 
 def fit(
-    function: Callable[[Array], Array], edges: Array, rtol: float, shortest: float = 0.0
+    function: Callable[[Array], Array],
+    edges: Array,
+    rtol: float,
+    shortest: float = 0.0,
+    terms: int = TERMS,
 ) -> Piecewise:
     """Approximate `function` (times to values, time first) by halving the given pieces.
 
     Each entry is resolved to `rtol` of its largest value. A piece no longer than `shortest`
     is accepted as it is, and one that has closed in on a jump is made flat.
     """
-    nodes, matrix = legendre.lobatto_fit(TERMS)
+    nodes, matrix = legendre.lobatto_fit(terms)
     resolution = SAME_TIME * np.abs(edges).max()
     starts, stops = edges[:-1], edges[1:]
     done_starts, done, peak = [], [], np.zeros(())
