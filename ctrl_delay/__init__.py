@@ -9,14 +9,16 @@ from ._analysis.margins import bandwidth, delay_margin, margin, stability_margin
 from ._analysis.norms import norm
 from ._analysis.nyquist import nyquist_response
 from ._analysis.spectrum import is_stable, pole_zero_map, poles, zeros
+from ._analysis.step_info import step_info
 from ._analysis.time_response import (
     forced_response,
     impulse_response,
     initial_response,
-    step_info,
     step_response,
 )
 from ._base.errors import AccuracyError, AssumptionError, DelayWarning, LimitError
+from ._plots.agent import agent_plot
+from ._plots.network import network_plot
 from ._plots.frequency import (
     bode_plot,
     nichols_plot,
@@ -25,6 +27,10 @@ from ._plots.frequency import (
     singular_values_plot,
 )
 from ._plots.kernel import kernel_plot
+from ._studies.candidates import Candidate, pade_design
+from ._studies.comparison import PadeComparison, compare_pade
+from ._studies.scoring import Score, mismatch_cost, score
+from ._studies.sweep import CostSweep, cost_sweep
 from ._systems.connections import append, combine_tf, feedback, interconnect, lft, parallel, series
 from ._systems.delay_system import DelaySystem
 from ._systems.elements import FIR, Delay, completion, delay
@@ -32,3 +38,7 @@ from ._team.design import Design, synthesize
 from ._team.loop_shift import LoopShift, loop_shift
 from ._team.realization import AgentController, Message, Realization
 from ._team.team import Team
+
+__version__ = "0.1.0"
+
+__all__ = ['AccuracyError', 'AgentController', 'AssumptionError', 'Candidate', 'CostSweep', 'Delay', 'DelaySystem', 'DelayWarning', 'Design', 'FIR', 'LimitError', 'LoopShift', 'Message', 'PadeComparison', 'Realization', 'Score', 'Team', 'agent_plot', 'append', 'bandwidth', 'bode_plot', 'combine_tf', 'compare_pade', 'completion', 'cost_sweep', 'delay', 'delay_margin', 'feedback', 'forced_response', 'impulse_response', 'initial_response', 'interconnect', 'is_stable', 'kernel_plot', 'lft', 'loop_shift', 'margin', 'mismatch_cost', 'network_plot', 'nichols_plot', 'norm', 'nyquist_plot', 'nyquist_response', 'pade', 'pade_design', 'parallel', 'pole_zero_map', 'pole_zero_plot', 'poles', 'sample_system', 'score', 'series', 'singular_values_plot', 'stability_margins', 'step_info', 'step_response', 'synthesize', 'zeros']

@@ -36,6 +36,12 @@ def _horizon(sys: Any) -> tuple[float, float]:
     return span + max(*lengths, settling), abs(slowest.imag)
 
 
+def is_even(times: Array, rtol: float) -> bool:
+    """Whether the times are evenly spaced, to `rtol` of the largest."""
+    even = np.linspace(times[0], times[-1], len(times))
+    return bool(np.abs(times - even).max() <= rtol * np.abs(times).max())
+
+
 def time_grid(systems: list[Any], timepts: Any, count: Any, least: int = 1001) -> Array:
     """The user's time points; or `count` of them up to the user's end time, or a fitting one."""
     if timepts is not None and np.size(timepts) > 1:

@@ -1,13 +1,12 @@
 """The namesakes of python-control's time responses."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import control as ct
 import numpy as np
 
-from .._base.arrays import Array, real_array, samples, time_points, vector
+from .._base.arrays import Array, real_array, samples, signal_function, time_points, vector
 from .._base.errors import warn
 from .._core import piecewise
 from .._core.improper import require_proper
@@ -15,39 +14,9 @@ from .._core.model import Model
 from .._core.piecewise import Piecewise
 from .._numerics import responses
 from .._numerics.simulation import RTOL
-from .._numerics.stability import Spectrum
 from .._systems.delay_system import DelaySystem, has_delay, listed, plain, select
-from .time_grid import time_grid
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_ALIASES = {
-    "T": "timepts",
-    "U": "inputs",
-    "X0": "initial_state",
-    "x0": "initial_state",
-    "yfinal": "final_output",
-    "return_x": "return_states",
-    "T_num": "timepts_num",
-    "input": "input_indices",
-    "output": "output_indices",
-}
-
-# step_info reads its times off the grid, so its default grid is fine.
-_INFO_POINTS = 50_001
-
-
-def _with_aliases(function: Function) -> Function:
-    """Accept python-control's short keywords, such as `T` and `X0`."""
-
-    @functools.wraps(function)
-    def renaming(*args: Any, **kwargs: Any) -> Any:
-        renamed = {_ALIASES.get(key, key): value for key, value in kwargs.items()}
-        if len(renamed) < len(kwargs):
-            raise TypeError("an argument was given under two of its names")
-        return function(*args, **renamed)
-
-    return cast(Function, renaming)
+from .aliases import with_aliases
+from .time_grid import is_even, time_grid
 
 
 def _each(sysdata: Any, respond: Callable[[Any, Model], Any], rtol: float) -> Any:
@@ -62,8 +31,14 @@ def _named_alike(sys: Any) -> DelaySystem:
     return DelaySystem(sys, name=getattr(sys, "name", None))
 
 
-def _any_delay(sysdata: Any) -> bool:
-    return any(map(has_delay, listed(sysdata)))
+def _is_ordinary(sysdata: Any, timepts: Any) -> bool:
+    """Whether python-control can do it: it knows no delay, and needs evenly spaced times."""
+    systems = listed(sysdata)
+    if any(map(has_delay, systems)):
+        return False
+    if not all(isinstance(sys, ct.LTI) and sys.isctime() for sys in systems):
+        return True
+    return timepts is None or np.size(timepts) < 3 or is_even(time_points(timepts), 1e-9)
 
 
 def _data(sys: Any, kind: str, times: Array, signals: Array, rows: Array, **options: Any) -> Any:
@@ -101,7 +76,7 @@ def _traces(
     )
 
 
-@_with_aliases
+@with_aliases
 def step_response(
     sysdata: Any,
     timepts: Any = None,
@@ -129,7 +104,7 @@ def step_response(
     [0.0, 1.0, 2.5]
     """
     shape = {"transpose": transpose, "squeeze": squeeze}
-    if not _any_delay(sysdata):
+    if _is_ordinary(sysdata, timepts):
         arguments = (timepts, initial_state, input_indices, output_indices, timepts_num)
         return ct.step_response(
             plain(sysdata), *arguments, return_states=return_states, params=params, **shape
@@ -150,7 +125,7 @@ def step_response(
     return _each(sysdata, respond, rtol)
 
 
-@_with_aliases
+@with_aliases
 def impulse_response(
     sysdata: Any,
     timepts: Any = None,
@@ -169,7 +144,7 @@ def impulse_response(
     The rest is as in `step_response`.
     """
     shape = {"transpose": transpose, "squeeze": squeeze}
-    if not _any_delay(sysdata):
+    if _is_ordinary(sysdata, timepts):
         arguments = (timepts, input_indices, output_indices, timepts_num)
         return ct.impulse_response(plain(sysdata), *arguments, return_states=return_states, **shape)
     times = time_grid(listed(sysdata), timepts, timepts_num)
@@ -190,20 +165,6 @@ def impulse_response(
         )
 
     return _each(sysdata, respond, rtol)
-
-
-def signal_function(
-    signal: Any, size: int, name: str, origin: float = 0.0
-) -> Callable[[Array], Array]:
-    """A constant or a function of one time, as a function from times to shape (time, size, 1)."""
-
-    def values(times: Array) -> Array:
-        rows = [
-            vector(signal(t + origin) if callable(signal) else signal, size, name) for t in times
-        ]
-        return np.reshape(rows, (len(times), size, 1))
-
-    return values
 
 
 def _past(
@@ -239,7 +200,7 @@ def _free(
     return responses.read(run, times - times[0], times[0])[:, :, 0].T
 
 
-@_with_aliases
+@with_aliases
 def initial_response(
     sysdata: Any,
     timepts: Any = None,
@@ -275,7 +236,7 @@ def initial_response(
     [1.0, -0.5, -0.16666667]
     """
     shape = {"transpose": transpose, "squeeze": squeeze}
-    if not _any_delay(sysdata) and history is None:
+    if _is_ordinary(sysdata, timepts) and history is None:
         arguments = (
             timepts,
             0 if initial_state is None else initial_state,
@@ -316,13 +277,13 @@ def _forced(
         return responses.driven(model, forcing, elapsed, rtol), function(elapsed)[:, :, 0].T
     U = real_array(inputs, "inputs")
     U = samples(U.T if transpose else U, model.ninputs, len(times), "inputs")
-    even = np.linspace(0, elapsed[-1], len(times))
-    if np.abs(elapsed - even).max() <= responses.ON_JUMP * np.abs(times).max():
+    if is_even(times, responses.ON_JUMP):
+        even = np.linspace(0, elapsed[-1], len(times))
         return responses.on_uniform_grid(model, even, U, rtol), U
     return responses.driven(model, Piecewise.through(elapsed, U.T[:, :, None]), elapsed, rtol), U
 
 
-@_with_aliases
+@with_aliases
 def forced_response(
     sysdata: Any,
     timepts: Any = None,
@@ -352,7 +313,7 @@ def forced_response(
     True
     """
     shape = {"transpose": transpose, "squeeze": squeeze}
-    if not _any_delay(sysdata) and not callable(inputs) and history is None:
+    if _is_ordinary(sysdata, timepts) and not callable(inputs) and history is None:
         arguments = (timepts, inputs, 0.0 if initial_state is None else initial_state)
         extra = {"params": params, "interpolate": interpolate, "return_states": return_states}
         return ct.forced_response(plain(sysdata), *arguments, **extra, **shape)
@@ -378,49 +339,3 @@ def forced_response(
         )
 
     return _each(sysdata, respond, rtol)
-
-
-@_with_aliases
-def step_info(
-    sysdata: Any,
-    timepts: Any = None,
-    timepts_num: int | None = None,
-    final_output: Any = None,
-    params: Any = None,
-    SettlingTimeThreshold: float = 0.02,
-    RiseTimeLimits: tuple[float, float] = (0.1, 0.9),
-    *,
-    rtol: float = RTOL,
-) -> Any:
-    """Rise time, settling time, overshoot and the like, as `control.step_info`.
-
-    Times are read off the time points, of which there are 50,001 by default. A response that
-    does not settle has NaN for what depends on its final value.
-    """
-    limits = {"SettlingTimeThreshold": SettlingTimeThreshold, "RiseTimeLimits": RiseTimeLimits}
-    if not has_delay(sysdata):
-        data = plain(sysdata) if isinstance(sysdata, DelaySystem) else sysdata
-        return ct.step_info(data, timepts, timepts_num, final_output, params, **limits)
-    times = time_grid([sysdata], timepts, timepts_num, _INFO_POINTS)
-    final = np.atleast_2d(sysdata.dcgain() if final_output is None else final_output)
-    spectrum = Spectrum.of(require_proper(sysdata._model))
-    if final_output is None and (
-        spectrum.jumps_persist or spectrum.count(1e3 * spectrum.margin) != 0
-    ):
-        final = np.full(sysdata.shape, np.nan)
-    final = np.broadcast_to(final, sysdata.shape)
-
-    def info(y: Array, value: float) -> dict[str, float]:
-        if np.isfinite(value) and (np.sign(value) * y).max() < RiseTimeLimits[1] * abs(value):
-            raise ValueError(
-                "the step response has not risen by the last time point; give a later one"
-            )
-        with np.errstate(all="ignore"):
-            return ct.step_info(y, times, final_output=[value], **limits)
-
-    columns = (
-        step_response(sysdata, times, input_indices=j, squeeze=False, rtol=rtol).outputs[:, 0]
-        for j in range(sysdata.ninputs)
-    )
-    by_input = [list(map(info, np.asarray(y), final[:, j])) for j, y in enumerate(columns)]
-    return by_input[0][0] if sysdata.issiso() else [list(row) for row in zip(*by_input)]

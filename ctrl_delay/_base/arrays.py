@@ -1,5 +1,6 @@
 """Users' numbers, turned into clean private copies where they enter."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -95,10 +96,18 @@ def samples(value: Any, size: int, count: int, name: str) -> Array:
     return np.broadcast_to(array, (size, count)).copy()
 
 
-def frozen(array: Array) -> Array:
-    """The same array, made read-only because results share it."""
-    array.setflags(write=False)
-    return array
+def signal_function(
+    signal: Any, size: int, name: str, origin: float = 0.0
+) -> Callable[[Array], Array]:
+    """A constant or a function of one time, as a function from times to shape (time, size, 1)."""
+
+    def values(times: Array) -> Array:
+        rows = [
+            vector(signal(t + origin) if callable(signal) else signal, size, name) for t in times
+        ]
+        return np.reshape(rows, (len(times), size, 1))
+
+    return values
 
 
 def slices(sizes: Any) -> list[slice]:

@@ -52,6 +52,7 @@ ROOTS = Limit(
 FREQUENCIES = Limit(
     "frequency points", 2_000_000, "Narrow the range: the delays turn the phase too often in it."
 )
+PICTURED = Limit("agents in one picture", 40, "Choose some with the argument agents.")
 PIECES = Limit(
     "polynomial pieces to resolve one function",
     100_000,

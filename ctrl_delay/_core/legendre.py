@@ -50,6 +50,13 @@ def differentiation(count: int) -> Array:
     return np.where((k > j) & ((k - j) % 2 == 1), 2 * np.sqrt((2 * j + 1) * (2 * k + 1)), 0.0)
 
 
+@cache
+def to_powers(count: int) -> Array:
+    """The matrix that turns coefficients into those of the powers of `2 x - 1`."""
+    nodes = gauss(count)[0]
+    return np.linalg.solve(np.vander(2 * nodes - 1, increasing=True), basis(nodes, count))
+
+
 def tail(coefficients: Array) -> Array:
     """The height of the last two terms (first axis): an estimate of the truncation error."""
     return np.abs(coefficients[-2:]).max(axis=0) * np.sqrt(2 * len(coefficients))

@@ -102,6 +102,12 @@ class Design:
         )
 
 
+def require_design(design: Any) -> Design:
+    if not isinstance(design, Design):
+        raise TypeError(f"design must be a result of cd.synthesize, not {type(design).__name__}")
+    return design
+
+
 def synthesize(
     team: Team,
     graph: Any,

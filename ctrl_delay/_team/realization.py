@@ -10,6 +10,7 @@ import numpy as np
 from .._base import limits
 from .._base.arrays import Array
 from .._core.model import Model
+from .._systems.callers import namesake
 from . import innovation_form, paper_form, youla
 from .solution import Solution
 from .wiring import Signal, Wiring, Workshop, connected, labels_of, parts_of, system_of
@@ -91,6 +92,8 @@ class AgentController:
     def onboard(self) -> Any:
         """As `controller`, from the messages as they arrive: the part to sample and deploy."""
         return self._joined(with_links=False)
+
+    plot = namesake("agent_plot")
 
     def __repr__(self) -> str:
         heard, told = [m.sender for m in self.receives], [m.receiver for m in self.sends]
@@ -183,21 +186,34 @@ def _retimed(wiring: Wiring, dt: Any, times: dict[str, float]) -> list[Any]:
     ]
 
 
+def _joined(real: "Realization", arrival: Array, inputs: list[Signal], skipped: set[str]) -> Model:
+    """From one signal of each agent to u, with messages arriving at the given times."""
+    team, parts = real._solution.team, []
+    limits.DENSE.check(dense_size(real._solution, real.form))
+    wirings = [agent._wiring for agent in real.agents]
+    for wiring, signal, times in zip(wirings, inputs, arrival):
+        blocks = _retimed(wiring, team.dt, dict(zip(team.names, times)))
+        blocks = [block for block in blocks if block.name not in skipped]
+        ends = [signal, *wiring.received], [wiring.u, *wiring.sent]
+        parts.append((connected(parts_of(blocks), *ends), *ends))
+    return connected(parts, inputs, [wiring.u for wiring in wirings])
+
+
 def wired(real: "Realization", arrival: Array) -> Any:
     """The system from y to u that the blocks make, with messages arriving at the given times."""
     solution = real._solution
-    team, parts = solution.team, []
-    limits.DENSE.check(dense_size(solution, real.form))
-    wirings = [agent._wiring for agent in real.agents]
-    for wiring, times in zip(wirings, arrival):
-        blocks = _retimed(wiring, team.dt, dict(zip(team.names, times)))
-        ends = [wiring.y, *wiring.received], [wiring.u, *wiring.sent]
-        parts.append((connected(parts_of(blocks), *ends), *ends))
-    y, u = [wiring.y for wiring in wirings], [wiring.u for wiring in wirings]
-    model: Model = connected(parts, y, u)
+    _, y, u = (list(each) for each in zip(*map(solution.workshop, range(len(solution.team)))))
+    model = _joined(real, arrival, y, set())
     if real.form == "innovation" and arrival is solution.network.arrival:
-        model = replace(model, cancelled=youla.cancelled_modes(team, solution.reactions))
-    return system_of(model, team.dt, f"{real.form}_form", y, u)
+        model = replace(model, cancelled=youla.cancelled_modes(solution.team, solution.reactions))
+    return system_of(model, solution.team.dt, f"{real.form}_form", y, u)
+
+
+def wired_parameter(real: "Realization", arrival: Array) -> Model:
+    """As `wired`, from e to v: the innovation form without its observers."""
+    team = real._solution.team
+    e = [Signal(name, "e", range(size)) for name, size in zip(team.names, team.nmeas)]
+    return _joined(real, arrival, e, {"observer", "innovation"})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -223,6 +239,8 @@ class Realization:
         if self._check:
             self._check(system)
         return system
+
+    plot = namesake("network_plot")
 
     def __repr__(self) -> str:
         return f"<Realization: {self.form} form, {len(self.agents)} agents>"

@@ -1,0 +1,23 @@
+"""bdsim blocks with true delays, and a team's controller wired from them.
+
+`bdsim.BDSim(packages="ctrl_delay")` offers each class in capitals, as in `bd.DELAY(0.5)`.
+`Delay(0.5, bd=bd)` does the same with any `BDSim`.
+"""
+
+from ._network import network_diagram
+from ._simulation import simulate
+from .linear import Observer, Regulator, StateSpace
+from .memory import FIR, Delay
+from .subsystems import Agent, DelaySystem
+
+__all__ = [
+    "FIR",
+    "Agent",
+    "Delay",
+    "DelaySystem",
+    "Observer",
+    "Regulator",
+    "StateSpace",
+    "network_diagram",
+    "simulate",
+]

@@ -1,0 +1,152 @@
+"""The past of one signal, and what delays and FIR kernels make of it."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._core import legendre, piecewise
+from .._core.piecewise import SAME_TIME, Piecewise
+
+# The accuracy to which a history that is given as a function is stored.
+_PAST_RTOL = 1e-10
+
+# A polynomial is extrapolated no further than this many times its own width.
+_REACH = 2.5
+
+# Terms of the polynomial that stands in for a convolution during one step.
+_FORECAST_TERMS = 9
+
+# A piece in the form that is quickest at one time: its ends, and coefficients of powers.
+Powers = tuple[float, float, Array]
+_NOTHING: Powers = (np.inf, -np.inf, np.zeros(0))
+_DEGREES = np.arange(_FORECAST_TERMS, dtype=float)
+
+
+def _as_powers(pieces: Piecewise, k: int) -> Powers:
+    start, stop = pieces.edges[k : k + 2].tolist()
+    return start, stop, legendre.to_powers(pieces.terms) @ pieces.coefficients[k, :, :, 0]
+
+
+def _evaluated(piece: Powers, t: float) -> Array:
+    start, stop, coefficients = piece
+    return ((2 * t - start - stop) / (stop - start)) ** _DEGREES[: len(coefficients)] @ coefficients
+
+
+class History:
+    """`y(t) = sum of weight @ u(t - time) + (kernel * u)(t)`, from polynomial pieces of u.
+
+    While a step is being tried, the last piece is a guess.
+    """
+
+    def __init__(
+        self,
+        taps: Sequence[tuple[float, Array | None]],
+        kernel: Piecewise | None,
+        lags: Sequence[float],
+        past: Callable[[Array], Array],
+        terms: int,
+    ) -> None:
+        self.taps, self.kernel, self.lags = taps, kernel, lags
+        self.length = max(lags)
+        edges = np.linspace(-self.length, 0, 3)
+        self.pieces = piecewise.fit(past, edges, _PAST_RTOL, terms=terms)
+        self.peak = np.abs(self.pieces.coefficients).sum(axis=1).max(axis=0)
+        self._recent = self._forecast = _NOTHING
+        self._guessing = False
+        if kernel is not None:
+            self._height = np.abs(kernel.coefficients).sum(axis=1).max(axis=0)
+            self._gain = np.abs(kernel.quadrature(0)[1]).sum(axis=0)
+
+    def _at(self, t: float, now: float) -> Array:
+        """The input at `t`. Most calls fall in the piece of the one before."""
+        inside = t + SAME_TIME * now
+        if not self._recent[0] <= inside < self._recent[1]:
+            self._recent = _as_powers(self.pieces, int(self.pieces.locate(inside)))
+        return _evaluated(self._recent, min(t, self._recent[1]))
+
+    def _convolved(self, times: Array) -> Array:
+        assert self.kernel is not None
+        return piecewise.convolve(self.kernel, self.pieces, times)[:, :, 0]
+
+    def output(self, t: float) -> Array | float:
+        y: Array | float = 0.0
+        for time, weight in self.taps:
+            late = self._at(t - time, max(t, time))
+            y = y + (late if weight is None else weight @ late)
+        if self._forecast[0] <= t <= self._forecast[1]:
+            return y + _evaluated(self._forecast, t)
+        return y if self.kernel is None else y + self._convolved(np.array([t]))[0]
+
+    def end_at(self, time: float) -> None:
+        """Forget what follows `time`, as the solver starts there."""
+        self._withdraw()
+        if self.pieces.edges[-1] != time:
+            self.pieces.end_at(time)
+
+    def _withdraw(self) -> None:
+        if self._guessing:
+            self.pieces.drop_last()
+        self._guessing, self._recent, self._forecast = False, _NOTHING, _NOTHING
+
+    @property
+    def reach(self) -> float:
+        """The longest step over which the output is known, or can be guessed well."""
+        before, start = self.pieces.edges[-2:]
+        known = min(self.lags) if self.kernel is None else 0.0
+        return max(known, 0.99 * _REACH * (start - before))
+
+    def guess(self, stop: float, now: Array, tolerance: Callable[[Array], Array]) -> None:
+        """Extend the input from its value `now` to `stop`, along the last piece if that is long."""
+        self._withdraw()
+        before, start = self.pieces.edges[-2:]
+        if self.kernel is None and stop - start < min(self.lags):
+            return
+        nodes, fit = legendre.lobatto_fit(self.pieces.terms)
+        span = stop - start if stop - start <= _REACH * (start - before) else 0.0
+        values = self.pieces.on_piece(len(self.pieces) - 1, start + nodes * span)
+        self.propose(stop, legendre.combine(fit, values - values[0] + now[:, None]), tolerance)
+
+    def propose(self, stop: float, coefficients: Array, tolerance: Callable[[Array], Array]) -> None:
+        """Take this piece as the guess."""
+        self._withdraw()
+        start = self.pieces.edges[-1]
+        self.pieces.append(stop, coefficients)
+        self._guessing = True
+        if self.kernel is not None:
+            # One batch of convolutions serves the whole step, if a polynomial fits them.
+            nodes, fit = legendre.lobatto_fit(_FORECAST_TERMS)
+            smooth = fit @ self._convolved(start + nodes * (stop - start))
+            if (legendre.tail(smooth) <= tolerance(self._gain @ self.peak[:, 0])).all():
+                self._forecast = (start, stop, legendre.to_powers(_FORECAST_TERMS) @ smooth)
+
+    def misled(self, times: Array, values: Array, tolerance: Callable[[Array], Array]) -> bool:
+        """Whether the guess was so far from these true values that the output was wrong."""
+        span = times[-1] - times[0]
+        is_read = any(time < span for time, _ in self.taps)
+        if not is_read and self.kernel is None:
+            return False
+        if times[-1] > self.pieces.edges[-1]:
+            return True
+        scale = np.maximum(self.peak, np.abs(values).max(axis=0))[:, 0]
+        guessed = self.pieces.on_piece(len(self.pieces) - 1, times)
+        error = np.abs(values - guessed)[:, :, 0]
+        if is_read and (error.max(axis=0) > tolerance(scale)).any():
+            return True
+        if self.kernel is None:
+            return False
+        reach = np.minimum(self._height * span, self._gain)
+        return bool((reach @ error.mean(axis=0) > tolerance(self._gain @ scale)).any())
+
+    def accept(self, stop: float, coefficients: Array) -> None:
+        self._withdraw()
+        self.pieces.append(stop, coefficients)
+        self.peak = np.maximum(self.peak, np.abs(coefficients).sum(axis=0))
+
+    def roughness(self, tolerance: Callable[[Array], Array]) -> tuple[bool, bool]:
+        """Whether the input jumps, and whether it is not smooth, where the last piece starts."""
+        last, (before, start, stop) = len(self.pieces) - 1, self.pieces.edges[-3:]
+        t = start + np.array([0.0, -0.3, 0.3]) * min(start - before, stop - start)
+        gaps = np.abs(self.pieces.on_piece(last, t) - self.pieces.on_piece(last - 1, t))
+        large = gaps > tolerance(self.peak)
+        return bool(large[0].any()), bool(large.any())

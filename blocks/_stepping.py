@@ -1,0 +1,232 @@
+"""The solver that records signals for delay and FIR blocks.
+
+bdsim has no hook for accepted steps, but it takes a solver class. This one wraps the user's
+choice. It stops at the times where a jump or a kink comes out of a delay, samples the diagram
+after each accepted step, and repeats a step that rested on a poor guess of its own signals.
+"""
+
+import heapq
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.integrate
+
+from .._base import limits
+from .._base.arrays import Array
+from .._core import legendre
+from ._history import History
+
+# Where the user sets no tolerance; scipy's 1e-3 would blur the history beyond use. A state
+# smaller than the floor is only as accurate as one of that size.
+RTOL, FLOOR = 1e-9, 1e-2
+
+# A step keeps this far inside its interval, as a fraction of the horizon, to stay off the jumps.
+_INSET = 1e-13
+
+# A signal enters a state through an integral, so it may be this much less accurate.
+_LEEWAY = 50.0
+
+# A kink is followed through this many delays; by then integration has smoothed it.
+GENERATIONS = 4
+
+# Passes over one step before its length is halved.
+_PASSES = 4
+
+# Steps between two occasions to drop old history.
+_STEPS_KEPT = 200
+
+Observer = Callable[[Array, Array], None]
+
+
+class Recorder:
+    """What the delay and FIR blocks of one run share."""
+
+    def __init__(self, method: Any, horizon: float) -> None:
+        self.method = getattr(scipy.integrate, method) if isinstance(method, str) else method
+        self.terms = 9 if self.method is scipy.integrate.DOP853 else 6
+        self.inset, self.horizon = _INSET * horizon, horizon
+        self.members: list[tuple[History, Callable[[], Array]]] = []
+        self.probe: tuple[Callable[[], Array], Observer] | None = None
+        self.step, self.steps, self.shortest = 0.0, 0, np.inf
+        self._breaks: list[tuple[float, int]] = []
+
+    @classmethod
+    def of(cls, simstate: Any, rtol: float = RTOL, floor: float = FLOOR) -> "Recorder":
+        """The recorder of this run. The first block to ask installs it, with its tolerances."""
+        arguments, options = simstate.solver_args, simstate.options
+        if "recorder" not in arguments:
+            wishes = arguments.get("method"), options.method, arguments.get("integrator")
+            named = (m for m in (*wishes, simstate.solver) if m and not str(m).endswith("_ivp"))
+            recorder = cls(next(named, "RK45"), simstate.tf)
+            arguments |= {"method": Stepper, "recorder": recorder}
+            rtol = arguments.setdefault("rtol", options.rtol or rtol)
+            arguments.setdefault("atol", options.atol or np.min(rtol) * floor)
+        return arguments["recorder"]
+
+    def join(self, history: History, read: Callable[[], Array], simstate: Any) -> None:
+        self.members.append((history, read))
+        self.shortest = min(self.shortest, max(min(history.lags), 100 * self.inset))
+        if len(self.members) == 1:
+            self._tidy(0.0, simstate)
+
+    def _tidy(self, time: float, simstate: Any) -> None:
+        """Drop old history. bdsim replays each interval, so only its events are safe times."""
+        for history, _ in self.members:
+            history.pieces.forget_before(time - 1.01 * history.length - 1e3 * self.inset)
+        longest = max(history.length for history, _ in self.members)
+        later = time + max(4 * longest, _STEPS_KEPT * self.step, 1e-4)
+        if simstate.dt:
+            later = simstate.dt * np.ceil(later / simstate.dt)
+        if later < self.horizon - 1e-4:
+            simstate.declare_event(self._tidy, later)
+
+    def declare(self, time: float, generation: int = 0) -> None:
+        """A time at which some signal is not smooth."""
+        if time < self.horizon:
+            heapq.heappush(self._breaks, (time, generation))
+
+    def passed(self, time: float) -> int:
+        """Remove the breaks up to `time`, and give the earliest generation among them."""
+        generations = []
+        while self._breaks and self._breaks[0][0] <= time + 4 * self.inset:
+            generations.append(heapq.heappop(self._breaks)[1])
+        return min(generations, default=0)
+
+    def next_break(self, bound: float) -> float:
+        first = self._breaks[0][0] if self._breaks else bound
+        return first if first < bound - 4 * self.inset else bound
+
+
+class Stepper(scipy.integrate.OdeSolver):
+    """Runs the recorder's method from break to break."""
+
+    def __init__(
+        self,
+        fun: Callable[[float, Array], Array],
+        t0: float,
+        y0: Array,
+        t_bound: float,
+        recorder: Recorder,
+        vectorized: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(fun, t0, y0, t_bound, vectorized)
+        recorder.step = options.pop("first_step", None) or recorder.step
+        self._run, self._options = recorder, options
+        self._rtol, self._atol = np.min(options["rtol"]), np.min(options["atol"])
+        self._inner: Any = None
+        self._window = (t0, t_bound)
+        self._generation: int | None = None
+        self._last_call: tuple[float, Array] | None = None
+        self._left: list[Array] = []
+
+    def _tolerance(self, scale: Array) -> Array:
+        return _LEEWAY * (self._atol + self._rtol * scale)
+
+    def _inside(self, t: float, y: Array) -> Array:
+        start, stop = self._window
+        inset = min(self._run.inset, (stop - start) / 4)
+        self._last_call = (t, y)
+        return self.fun(min(max(t, start + inset), stop - inset), y)
+
+    def _sample(self, t: float, y: Array) -> list[Array]:
+        """The input of each member, and then the probe's."""
+        last, run = self._last_call, self._run
+        if last is None or last[0] != t or last[1] is not y:
+            self._inside(t, y)
+        return [read() for _, read in run.members] + ([run.probe[0]()] if run.probe else [])
+
+    def _start(self, stop: float, step: float) -> None:
+        first = min(step, stop - self.t) or None
+        self._inner = self._run.method(
+            self._inside, self.t, self.y, stop, first_step=first, **self._options
+        )
+
+    def _restart(self) -> None:
+        """Begin at a break, or wherever bdsim has put the solver."""
+        run = self._run
+        self._generation = run.passed(self.t)
+        self._window, self._last_call = (self.t, run.next_break(self.t_bound)), None
+        for history, _ in run.members:
+            history.end_at(self.t)
+        self._left, self._inner = self._sample(self.t, self.y), None
+
+    def _guess(self) -> None:
+        """Extend each history over the coming step, and have the method ready to take it."""
+        run, bound, inner = self._run, self._window[1], self._inner
+        longest = self._options.get("max_step", np.inf)
+        step = min(run.step or 1e-6 * run.horizon, longest)
+        if self._generation is not None:
+            # This step finds out whether a signal broke here, before the break can come back.
+            step = min(step, run.shortest)
+        if inner is None or inner.status != "running" or inner.t_bound != bound:
+            self._start(bound, step)
+        if self._generation is None:
+            # A guess that reaches too far is so poor that the method rejects the step.
+            longest = min([longest, *(history.reach for history, _ in run.members)])
+        self._inner.max_step = longest
+        # LSODA does not tell how long its next step is.
+        reach = min(getattr(self._inner, "h_abs", 2.4 * step), longest)
+        stop = min(self.t + max(reach, 10 * run.inset) * (1 + 1e-9), bound)
+        for (history, _), now in zip(run.members, self._left):
+            history.guess(stop, now, self._tolerance)
+
+    def _attempt(self) -> tuple[Array, list[Array]] | None:
+        """One step of the method, and the signals at the nodes of that step."""
+        self._message = self._inner.step()
+        if self._inner.status == "failed":
+            return None
+        right = self._sample(self._inner.t, self._inner.y)
+        self._dense = self._inner.dense_output()
+        times = self.t + legendre.lobatto_fit(self._run.terms)[0] * (self._inner.t - self.t)
+        times[-1] = self._inner.t
+        between = [self._sample(t, y) for t, y in zip(times[1:-1], self._dense(times[1:-1]).T)]
+        return times, [np.array(v)[:, :, None] for v in zip(self._left, *between, right)]
+
+    def _step_impl(self) -> tuple[bool, str | None]:
+        run = self._run
+        if self._inner is None or self.t >= self._window[1] - 4 * run.inset:
+            self._restart()
+        self._guess()
+        fit, passes, wanted = legendre.lobatto_fit(run.terms)[1], 0, 0.0
+        while True:
+            if (attempt := self._attempt()) is None:
+                return False, self._message
+            times, values = attempt
+            limits.STEPS.check(run.steps)
+            run.steps, passes, span = run.steps + 1, passes + 1, times[-1] - self.t
+            wanted = wanted or getattr(self._inner, "h_abs", span)
+            pieces = [(h, v, legendre.combine(fit, v)) for (h, _), v in zip(run.members, values)]
+            misled = (h.misled(times, v, self._tolerance) for h, v, _ in pieces)
+            if span < 10 * run.inset or not any(misled):
+                break
+            for history, _, coefficients in pieces:
+                history.propose(times[-1], coefficients, self._tolerance)
+            if passes % _PASSES:
+                self._start(times[-1], span)
+            else:
+                self._start(self.t + span / 2, wanted := span / 2)
+        for history, _, coefficients in pieces:
+            history.accept(times[-1], coefficients)
+            self._follow(history)
+        if run.probe:
+            run.probe[1](times, values[-1][:, :, 0])
+        # A step that a break cut short says nothing against the length before it.
+        run.step = max(wanted, run.step) if times[-1] >= self._window[1] else wanted
+        self._left, self._generation = [v[-1, :, 0] for v in values], None
+        self.t, self.y = self._inner.t, self._inner.y
+        self._window = (self._window[0], run.next_break(self.t_bound))
+        return True, None
+
+    def _follow(self, history: History) -> None:
+        """Declare the times at which a break at the start of this step leaves the block."""
+        if self._generation is None:
+            return
+        jumps, is_rough = history.roughness(self._tolerance)
+        if jumps or (is_rough and self._generation < GENERATIONS):
+            for lag in history.lags:
+                self._run.declare(self.t + lag, self._generation + 1)
+
+    def _dense_output_impl(self) -> Any:
+        return self._dense
