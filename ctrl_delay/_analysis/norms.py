@@ -10,6 +10,7 @@ from .._core.improper import require_proper
 from .._numerics import norms
 from .._numerics.stability import Spectrum
 from .._systems.delay_system import has_delay, plain
+from .._systems.operands import model_of
 from .spectrum import features, is_stable, warn_if_fragile
 
 
@@ -44,10 +45,17 @@ def norm(
         "the system is unstable or has a mode on the stability boundary. If that mode should "
         "cancel, build the system with cd.feedback or cd.FIR, which leave none hidden"
     )
+    direct = "the input reaches the output directly, or through delays alone"
     if not has_delay(system):
         system = plain(system)
         if isinstance(system, ct.LTI) and not is_stable(system):
             return infinite(unstable)
+        if p == 2 and method is None and isinstance(system, ct.StateSpace | ct.TransferFunction):
+            # python-control's H2 norm can be off by 1e-5, as it drops weakly controllable states.
+            model = require_proper(model_of(system, discrete=True))
+            if model.D.any() and system.isctime():
+                return infinite(direct)
+            return float(np.sqrt(norms.rational_h2_squared(model, system.isdtime(strict=True))))
         return ct.norm(system, 2 if p == 2 else "inf", tol, print_warning, method)
     model = require_proper(system._model)
     spectrum = Spectrum.of(model)
@@ -58,6 +66,4 @@ def norm(
     if p != 2:
         return norms.peak_gain(model, poles)
     energy = norms.h2_squared(model, poles)
-    if np.isinf(energy):
-        return infinite("the input reaches the output directly, or through delays alone")
-    return float(np.sqrt(energy))
+    return infinite(direct) if np.isinf(energy) else float(np.sqrt(energy))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array
 from .._base.linalg import EPS
@@ -86,6 +87,7 @@ class Transfer:
         self.model = model.balanced
         self._size = model.nstates + model.nw
 
+    @one_thread
     def __call__(self, s: Array) -> Array:
         """The transfer matrix; infinite at a pole, and the limit at a removable singularity."""
         p, m = self.model.shape
@@ -119,7 +121,6 @@ class Transfer:
         P = np.empty((len(s), *m.D.shape), complex)
         for k, point in enumerate(s):
             shifted[diagonal, diagonal] = negated.diagonal() + point
-            # One BLAS for both calls: numpy's and scipy's thread pools stall each other.
             solved = scipy.linalg.blas.ztrsm(1.0, shifted, B)
             P[k] = scipy.linalg.blas.zgemm(1.0, C.T, solved, trans_a=1)
         return P + m.D

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import elementwise
 
+from .._base.threads import one_thread
 from .._base import linalg
 from .._base.arrays import Array
 from .._core import legendre, structure
@@ -50,6 +51,14 @@ def _tail_energy(model: Model, run: Simulation, orders: list[int]) -> float | No
     return float(np.sum(x * (linalg.lyapunov(rational.A.T, rational.C.T @ rational.C) @ x)))
 
 
+def rational_h2_squared(model: Model, discrete: bool) -> float:
+    """The energy of the impulse response of a model without channels."""
+    m = model.balanced
+    W = linalg.lyapunov(m.A, m.B @ m.B.T, discrete=discrete) if m.nstates else m.A
+    return max(float(np.sum(m.C @ W * m.C) + np.sum(m.D**2)), 0.0)
+
+
+@one_thread
 def h2_squared(model: Model, poles: Array) -> float:
     """The energy of the impulse response; `poles` are the rightmost ones."""
     span = structure.longest_chain(model)
@@ -76,6 +85,7 @@ def h2_squared(model: Model, poles: Array) -> float:
         horizon *= 2
 
 
+@one_thread
 def peak_gain(model: Model, poles: Array) -> float:
     """The largest singular value over all frequencies; `poles` are the rightmost ones."""
     envelope = envelopes.Envelope(model)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
+from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array
 from .._base.errors import AccuracyError
@@ -236,6 +237,7 @@ def _with_chain(loop: Loop, roots: Array, wall: float, count: int) -> Roots:
     return Roots(np.r_[right, filling], _line_with_jump_gain(loop, 1.0))
 
 
+@one_thread
 def rightmost(spectrum: Spectrum, count: int, cancelled: Array) -> Roots:
     """The `count` rightmost roots, or all if there are fewer, and every unstable one."""
     limits.ROOTS.check(count)

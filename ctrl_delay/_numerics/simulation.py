@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array
 from .._base.linalg import EPS
@@ -47,6 +48,7 @@ class Simulation:
     `run_to`, `state` may be set to make the states jump.
     """
 
+    @one_thread
     def __init__(
         self,
         model: Model,
@@ -78,6 +80,7 @@ class Simulation:
         self._stops: list[float] = []
         self._steps, self._paced_from = 0, 0.0
 
+    @one_thread
     def run_to(self, stop: float) -> None:
         """Advance to exactly `stop`."""
         with np.errstate(all="ignore"):

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base.threads import one_thread
 from .._base import linalg
 from .._base.arrays import Array
 from .._base.errors import AccuracyError
@@ -24,7 +25,8 @@ _CANCELLED = 1e-13
 def axis_margin(model: Model) -> float:
     """How far left of the imaginary axis a root must lie to be told from one on it."""
     m = model.balanced
-    rate = max(np.abs(m.A).max(initial=0.0), (np.abs(m.B2) @ np.abs(m.C2)).max(initial=0.0))
+    through = np.abs(m.B2) @ np.abs(channel_matrix(m, np.zeros(1))[0]) @ np.abs(m.C2)
+    rate = max(np.abs(m.A).max(initial=0.0), through.max(initial=0.0))
     return _ON_AXIS * float(rate or 1 / m.delays.max(initial=1.0))
 
 
@@ -120,6 +122,7 @@ class Spectrum:
     margin: float
 
     @classmethod
+    @one_thread
     def of(cls, model: Model) -> "Spectrum":
         loops, in_loop = [], np.zeros(model.nstates, bool)
         for nodes in structure.loops(model):
@@ -148,6 +151,7 @@ class Spectrum:
             total += count
         return total
 
+    @one_thread
     def is_stable(self) -> bool:
         """Exponential stability that survives small changes of the delays."""
         if self.jumps_persist or (self.fixed.real > -self.margin).any():

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._base.threads import one_thread
 from .._analysis.approximation import pade_order
 from .._base.arrays import Array, indices
+from .._base.caching import Lazy
 from .._base.progress import progress_bar
 from .._core import algebra
 from .._core.model import Model
@@ -20,7 +22,7 @@ from .pade_filter import PadeFilter, Subproblem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Candidate:
+class Candidate(Lazy):
     """A controller beside the optimum. Its systems are built when they are first asked for.
 
     Attributes
@@ -88,6 +90,7 @@ def _parameter(team: Team, filters: list[PadeFilter], arrival: Array, real: bool
     return algebra.placed(parts, shape)
 
 
+@one_thread
 def approximate(name: str, design: Design, assumed: Array, order: int) -> Candidate:
     """The design of one Padé order for the `assumed` arrival times, on the design's network."""
     team, arrival = design.team, design._solution.network.arrival

@@ -10,6 +10,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse
 
+from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array, duration, real_array
 from .._base.progress import progress_bar
@@ -68,6 +69,7 @@ def _several(graph: Any) -> dict[str, Any] | None:
     return None
 
 
+@one_thread
 def _costs(solver: Solver, links: Array, delays: Array, strictly_proper: bool) -> Array:
     """The cost at each delay, and last at none."""
     instant = solver.solve(with_common_delay(links, 0.0), strictly_proper).cost

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.caching import Lazy
 from .._base.errors import LimitError, warn
 from .._core.model import Model
 from . import network, youla
@@ -16,7 +17,7 @@ from .team import Team
 from .vetting import paper_realization
 
 
-class Design:
+class Design(Lazy):
     """The optimal controller for one team, graph and delay; `synthesize` makes it.
 
     The systems are built when they are first asked for, so the cost of a large team is cheap.

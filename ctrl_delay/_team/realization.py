@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array
+from .._base.caching import Lazy
 from .._core.model import Model
 from .._systems.callers import namesake
 from . import innovation_form, paper_form, youla
@@ -73,6 +75,10 @@ class AgentController:
     sends: tuple[Message, ...]
     receives: tuple[Message, ...]
     _wiring: Wiring
+    _origin: tuple[Solution, str, int]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _agent_controller, self._origin
 
     def _joined(self, with_links: bool) -> Any:
         wiring = self._wiring
@@ -124,6 +130,7 @@ def _messages(solution: Solution, form: str, pairs: list[tuple[int, int]]) -> tu
     )
 
 
+@one_thread
 def _agent_controller(solution: Solution, form: str, i: int) -> AgentController:
     wiring = _WIRERS[form](solution, i)
     blocks = {block.name: block.system for block in wiring.blocks}
@@ -137,6 +144,7 @@ def _agent_controller(solution: Solution, form: str, i: int) -> AgentController:
         _messages(solution, form, [(i, j) for j in solution.descendants(i)[1:]]),
         _messages(solution, form, [(k, i) for k in solution.network.senders(i)]),
         wiring,
+        (solution, form, i),
     )
 
 
@@ -146,6 +154,9 @@ class Agents(Sequence[AgentController]):
     def __init__(self, solution: Solution, form: str) -> None:
         self._solution, self._form = solution, form
         self._built: dict[int, AgentController] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Agents, (self._solution, self._form)
 
     def __len__(self) -> int:
         return len(self._solution.team)
@@ -217,7 +228,7 @@ def wired_parameter(real: "Realization", arrival: Array) -> Model:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Realization:
+class Realization(Lazy):
     """The controller as each agent's blocks; `Design.realize` makes it.
 
     Attributes

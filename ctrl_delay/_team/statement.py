@@ -93,6 +93,9 @@ def agent_names(given: Any, own: Sequence[str | None]) -> list[str]:
     if given is not None:
         if isinstance(given, str) or not isinstance(given, Iterable):
             raise TypeError("names must be a list with a name for each agent")
+        if isinstance(given, np.ndarray):
+            # A MATLAB cell array holds arrays, and a character array pads with blanks.
+            given = [str(np.squeeze(name)).rstrip() for name in given.ravel()]
         names = [str(name) for name in given]
         if len(names) != len(own) or len(set(map(prefix, names)) - {""}) != len(own):
             raise ValueError(f"names must hold {len(own)} different names, one for each agent")

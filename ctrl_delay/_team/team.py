@@ -5,6 +5,7 @@ from typing import Any, Self
 import control as ct
 import numpy as np
 
+from .._base.threads import one_thread
 from .._base import limits, linalg
 from .._base.progress import progress_bar
 from . import from_plant, from_weights, subteam
@@ -76,6 +77,7 @@ class Team:
         """
         return cls.__new__(cls)._adopt(from_plant.read(P, nstates, ncon, nmeas, names))
 
+    @one_thread
     def _adopt(self, statement: Statement) -> Self:
         subteam.require_input_weight(statement)
         self._statement = statement

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.threads import one_thread
 from .._base import limits, linalg
 from .._base.arrays import Array, indices
 from .._core import algebra
@@ -36,6 +37,7 @@ def _early(reaction: Reaction, e: Array, late: Array) -> list[Part]:
     return parts
 
 
+@one_thread
 def optimal_parameter(team: Team, reactions: Sequence[Reaction]) -> Model:
     """The optimal map from e to v. Agents with the same descendants share one state."""
     m, p = sum(team.ncon), sum(team.nmeas)

@@ -1,0 +1,15 @@
+"""Results that build their parts on demand."""
+
+from functools import cached_property
+from typing import Any
+
+
+class Lazy:
+    """Leaves cached properties out of copies and pickles; a `StateSpace` would not pickle."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
