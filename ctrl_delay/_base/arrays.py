@@ -102,10 +102,14 @@ def signal_function(
     """A constant or a function of one time, as a function from times to shape (time, size, 1)."""
 
     def values(times: Array) -> Array:
-        rows = [
-            vector(signal(t + origin) if callable(signal) else signal, size, name) for t in times
-        ]
-        return np.reshape(rows, (len(times), size, 1))
+        if not callable(signal):
+            return np.tile(vector(signal, size, name)[:, None], (len(times), 1, 1))
+        # A copy of each, since a function may hand out the same array every time.
+        rows = [np.array(signal(t + origin)).ravel() for t in times]
+        if len({row.size for row in rows}) != 1 or rows[0].size not in (1, size):
+            rows = [vector(row, size, name) for row in rows] or [np.zeros(1)]
+        table = real_array(rows, name)[: len(times), :, None]
+        return np.broadcast_to(table, (len(times), size, 1)).copy()
 
     return values
 

@@ -12,6 +12,9 @@ EPS = float(np.finfo(float).eps)
 # A sum this small beside its terms is rounding. Exact zeros carry the structure of a system.
 _CANCELLED = 16 * EPS
 
+# Up to this many nodes, dense products take less time than making a sparse graph.
+_FEW_NODES = 48
+
 
 def balancing(M: Array) -> Array:
     """Powers of two `d` for which `M * d / d[:, None]` has rows and columns of like size."""
@@ -67,13 +70,19 @@ def add_product(X: Array | float, Y: Array, Z: Array) -> Array:
 
 def strong_components(edges: Array) -> list[Array]:
     """The nodes of each strongly connected component of the nonzero pattern."""
-    if not len(edges):
-        return []
-    count, labels = csgraph.connected_components(
-        scipy.sparse.csr_array(edges != 0), connection="strong"
-    )
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.searchsorted(labels[order], np.arange(1, count)))
+    if len(edges) < 2:
+        return [np.zeros(1, int)] * len(edges)
+    if len(edges) <= _FEW_NODES:
+        paths = (edges != 0) + np.eye(len(edges), dtype=np.float32)
+        for _ in range((len(edges) - 2).bit_length()):
+            paths = np.sign(paths @ paths)
+        labels = (paths * paths.T != 0).argmax(axis=1)
+    else:
+        graph = scipy.sparse.csr_array(edges != 0)
+        labels = csgraph.connected_components(graph, connection="strong")[1]
+    order = labels.argsort(kind="stable")
+    cuts = [0, *(np.diff(labels[order]).nonzero()[0] + 1).tolist(), len(order)]
+    return [order[a:b] for a, b in zip(cuts, cuts[1:])]
 
 
 def cycles(edges: Array) -> list[Array]:
@@ -83,7 +92,8 @@ def cycles(edges: Array) -> list[Array]:
 
 def reachable(edges: Array, start: Array) -> Array:
     """For each column of `start`, the nodes it reaches; `edges[i, j]` leads from j to i."""
-    graph = scipy.sparse.csr_array(edges != 0, dtype=np.float32)
+    graph = (edges != 0).astype(np.float32)
+    graph = graph if len(edges) <= _FEW_NODES else scipy.sparse.csr_array(graph)
     reached = front = start != 0
     while front.any():
         front = (graph @ front.astype(np.float32) > 0) & ~reached
@@ -110,7 +120,7 @@ def is_singular(M: Array, size: Array | None = None) -> bool:
 
 def spectral_radius(M: Array) -> Array:
     """The largest modulus of an eigenvalue, for one matrix or a stack."""
-    return np.abs(np.linalg.eigvals(M)).max(axis=-1, initial=0.0)
+    return np.abs(M[..., 0] if M.shape[-1] == 1 else np.linalg.eigvals(M)).max(axis=-1, initial=0.0)
 
 
 def solve_positive(M: Array, right: Array) -> Array:

@@ -5,10 +5,13 @@ threads of one spin while the other works, which made a simulation thirty times 
 """
 
 import threading
-from contextlib import ContextDecorator
+from contextlib import AbstractContextManager, ContextDecorator, nullcontext
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+# From this many states on, one factorization is long enough to gain from several threads.
+_LARGE = 400
 
 
 class _OneThread(ContextDecorator):
@@ -34,3 +37,8 @@ class _OneThread(ContextDecorator):
 
 
 one_thread = _OneThread()
+
+
+def threads_for(nstates: int) -> AbstractContextManager[None]:
+    """One thread, unless the matrices are large."""
+    return one_thread if nstates < _LARGE else nullcontext()

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from .._base.threads import one_thread
 from .._base import limits
@@ -13,11 +12,12 @@ from .._base.linalg import EPS
 from . import structure
 from .channels import Lag
 from .model import Model
+from .resolvent import Gain, Resolvent, inverses
 
 # Matrix entries held at once.
 _BATCH = 1_000_000
 
-# Above this many unknowns, one Schur form beats a factorization at every frequency.
+# Above this many unknowns, Schur forms beat a factorization at every frequency.
 _LARGE = 160
 
 # A value whose rounding bound exceeds this fraction of it is worth a second method.
@@ -30,7 +30,9 @@ _CIRCLE, _POWERS = 32, 6
 def in_batches(function: Callable[[Array], Array], s: Array, entries: int) -> Array:
     """`function(s)`, for so few points at a time that `entries` for each fit in the cache."""
     count = max(_BATCH // max(entries, 1), 1)
-    return np.concatenate([function(s[k : k + count]) for k in range(0, max(len(s), 1), count)])
+    if len(s) <= count:
+        return function(s)
+    return np.concatenate([function(s[k : k + count]) for k in range(0, len(s), count)])
 
 
 def channel_matrix(model: Model, s: Array) -> Array:
@@ -49,13 +51,16 @@ def pencil(model: Model, s: Array) -> Array:
     Its leading square block is singular at the characteristic roots.
     """
     m, n, size = model, model.nstates, model.nstates + model.nw
-    M = np.empty((len(s), size + m.noutputs, size + m.ninputs), complex)
-    M[:, :n] = -np.hstack([m.A, m.B2, m.B1])
-    M[:, n:size] = channel_matrix(m, s) @ -np.hstack([m.C2, m.D22, m.D21])
-    M[:, size:] = np.hstack([m.C1, m.D12, m.D11])
-    diagonal = np.arange(size)
-    M[:, diagonal[:n], diagonal[:n]] += s[:, None]
-    M[:, diagonal[n:], diagonal[n:]] += 1
+    M = np.empty((len(s), *m.equations.shape), complex)
+    M[:] = m.equations
+    for channel, z, w in m.scalars:
+        gain = np.exp(-s * channel.tau) if isinstance(channel, Lag) else s
+        M[:, n + w] = gain[:, None, None] * m.channel_inputs[z]
+    for kernel, zs, ws in m.kernels:
+        M[:, n + ws.start : n + ws.stop] = kernel.laplace(s) @ m.channel_inputs[zs]
+    diagonal = M.reshape(len(s), m.equations.size)[:, :: M.shape[2] + 1]
+    diagonal[:, :n] += s[:, None]
+    diagonal[:, n:size] += 1
     return M
 
 
@@ -68,16 +73,6 @@ def log_determinant(model: Model, s: Array) -> Array:
 
     with np.errstate(all="ignore"):
         return in_batches(batch, s, (model.nstates + model.D.shape[1]) ** 2)
-
-
-def inverses(M: Array) -> Array:
-    """The inverse of each matrix in a stack; NaN for a singular one."""
-    try:
-        return np.linalg.inv(M)
-    except np.linalg.LinAlgError:
-        if len(M) == 1:
-            return np.full_like(M, np.nan)
-        return np.concatenate([inverses(half) for half in np.array_split(M, 2)])
 
 
 class Transfer:
@@ -95,7 +90,7 @@ class Transfer:
         s = s.astype(complex)
         with np.errstate(all="ignore"):
             if self._size > _LARGE and len(s) > 8:
-                values = in_batches(self._condensed, s, self.model.D.size // 16)
+                values = in_batches(self._structured, s, self.model.nw + p * m // 8)
             else:
                 values = self._careful(s)
         values[:, self._unconnected] = 0
@@ -106,32 +101,61 @@ class Transfer:
         return np.isinf(structure.dead_times(self.model))
 
     @cached_property
-    def _schur(self) -> tuple[Array, Array, Array]:
-        T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(self.model.A))
-        return np.asfortranarray(-T), np.asfortranarray(U.conj().T @ self.model.B), self.model.C @ U
+    def _resolvent(self) -> Resolvent:
+        return Resolvent(self.model.A, self.model.B, self.model.C)
 
     def rational(self, s: Array) -> Array:
         """The transfer matrix from `[u; w]` to `[y; z]`, with the channels taken out."""
         m = self.model
-        if m.nstates <= _LARGE // 4:
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            if m.nstates <= _LARGE // 4:
                 return m.C @ (inverses(s[:, None, None] * np.eye(m.nstates) - m.A) @ m.B) + m.D
-        negated, B, C = self._schur
-        shifted, diagonal = negated.copy(order="F"), np.arange(m.nstates)
-        P = np.empty((len(s), *m.D.shape), complex)
-        for k, point in enumerate(s):
-            shifted[diagonal, diagonal] = negated.diagonal() + point
-            solved = scipy.linalg.blas.ztrsm(1.0, shifted, B)
-            P[k] = scipy.linalg.blas.zgemm(1.0, C.T, solved, trans_a=1)
-        return P + m.D
+            P = np.repeat(m.D[:, None].astype(complex), len(s), axis=1)
+            self._resolvent.add(s, None, P)
+        return P.swapaxes(0, 1)
 
-    def _condensed(self, s: Array) -> Array:
+    @cached_property
+    def _torn(self) -> tuple[Array, Array, Array, Resolvent, Gain, Resolvent]:
+        """The loop cut at the distinct signals of z; often several channels take the same one."""
+        m = self.model
+        labels: dict[bytes, int] = {}
+        rows = np.hstack([m.C, m.D])[m.noutputs :]
+        source = np.array([labels.setdefault(row.tobytes(), len(labels)) for row in rows], int)
+        distinct = np.unique(source, return_index=True)[1]
+        C, D = (M[np.r_[: m.noutputs, m.noutputs + distinct]] for M in (m.C, m.D))
+        from_u, from_w = Resolvent(m.A, m.B1, C), Resolvent(m.A, m.B2, C)
+        return distinct, source, D[:, : m.ninputs], from_u, Gain(D[:, m.ninputs :]), from_w
+
+    def _structured(self, s: Array) -> Array:
+        """The kernels are small and take many points at once; the states take few."""
+        kernels = [kernel.laplace(s) for kernel, *_ in self.model.kernels]
+
+        def batch(k: Array) -> Array:
+            return self._condensed(s[k], [values[k] for values in kernels])
+
+        width = max(len(self._torn[0]), self.model.ninputs)
+        return in_batches(batch, np.arange(len(s)), self._size * width)
+
+    def _condensed(self, s: Array, kernels: list[Array]) -> Array:
         """Eliminate the states first, and redo the points where that loses digits."""
-        (p, m), P = self.model.shape, self.rational(s)
-        fed = channel_matrix(self.model, s) @ P[:, p:]
-        w = inverses(np.eye(self.model.nw) - fed[:, :, m:]) @ fed[:, :, :m]
-        values = P[:, :p, :m] + P[:, :p, m:] @ w
-        terms = np.abs(P[:, :p, :m]) + np.abs(P[:, :p, m:]) @ np.abs(w)
+        m, p = self.model, self.model.noutputs
+        distinct, source, D, from_u, through, from_w = self._torn
+        w = np.zeros((m.nw, len(s), len(distinct)), complex)
+        for channel, z, rows in m.scalars:
+            w[rows, :, source[z]] = np.exp(-s * channel.tau) if isinstance(channel, Lag) else s
+        for (_, zs, ws), values in zip(m.kernels, kernels):
+            for column, k in enumerate(source[zs]):
+                w[ws, :, k] += values[:, :, column].T
+        direct = np.repeat(D[:, None].astype(complex), len(s), axis=1)
+        echo = np.zeros((len(D), len(s), len(distinct)), complex)
+        from_u.add(s, None, direct)
+        if len(distinct):
+            through.add(w, echo)
+            from_w.add(s, w, echo)
+        direct, echo = direct.swapaxes(0, 1), echo.swapaxes(0, 1)
+        z = inverses(np.eye(len(distinct)) - echo[:, p:]) @ direct[:, p:]
+        values = direct[:, :p] + echo[:, :p] @ z
+        terms = np.abs(direct[:, :p]) + np.abs(echo[:, :p]) @ np.abs(z)
         sound = EPS * terms.max(axis=(1, 2)) <= _DOUBTFUL * np.abs(values).max(axis=(1, 2))
         gap = np.abs(s[:, None] - self.model.modes).min(axis=1, initial=np.inf)
         sound &= gap > 1e-4 * np.abs(self.model.modes).max(initial=0.0)

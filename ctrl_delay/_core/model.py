@@ -138,11 +138,22 @@ class Model:
         """Each distinct delay or derivative, with the entries of z and w that pass it."""
         return [(g[0], z, w) for kind in (Lag, Derivative) for g, z, w in self.groups(kind)]
 
-    @property
+    @cached_property
     def kernels(self) -> list[tuple[Kernel, slice, slice]]:
         """Each kernel with its entries of z and w."""
         parts = zip(self.channels, self.z_slices, self.w_slices)
         return [(c, z, w) for c, z, w in parts if isinstance(c, Kernel)]
+
+    @cached_property
+    def equations(self) -> Array:
+        """The part of the pencil on `[x; w; u]` that does not depend on s."""
+        rates, output = np.hstack([self.A, self.B2, self.B1]), np.hstack([self.C1, self.D12, self.D11])
+        return np.vstack([-rates, np.zeros((self.nw, rates.shape[1])), output])
+
+    @cached_property
+    def channel_inputs(self) -> Array:
+        """`-z` from `[x; w; u]`."""
+        return -np.hstack([self.C2, self.D22, self.D21])
 
     def ports(self, channels: list[int] | Array) -> tuple[Array, Array]:
         """The entries of z and of w that belong to some channels."""

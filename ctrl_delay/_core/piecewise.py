@@ -229,7 +229,11 @@ def convolve(kernel: Piecewise, signal: Piecewise, times: Array) -> Array:
     moments = products @ signal.coefficients[of_signal].reshape(
         count, signal.terms, inner * columns
     )
-    gains = kernel.coefficients[of_kernel].swapaxes(1, 2).reshape(count, rows, terms * inner)
-    parts = gains @ moments.reshape(count, terms * inner, columns)
-    owner = (which == np.arange(len(times))[:, None]).astype(float)
-    return (owner @ parts.reshape(count, rows * columns)).reshape(len(times), rows, columns)
+    # The parts of one time that share a piece of the kernel are summed before they meet it.
+    cells = which * len(kernel) + of_kernel
+    (firsts,) = np.nonzero(np.diff(cells, prepend=-1))
+    summed = np.zeros((len(times) * len(kernel), terms, inner * columns))
+    if count:
+        summed[cells[firsts]] = np.add.reduceat(moments, firsts)
+    gains = kernel.coefficients.transpose(2, 0, 1, 3).reshape(rows, -1)
+    return gains @ summed.reshape(len(times), -1, columns)

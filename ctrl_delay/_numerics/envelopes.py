@@ -1,16 +1,15 @@
 """Where on the frequency axis a model matters: its time scales, and bounds on its gain."""
 
-import contextlib
 import itertools
 
 import numpy as np
 
 from .._base import linalg
 from .._base.arrays import Array
-from .._core import algebra, structure
-from .._core.evaluation import Transfer, in_batches, inverses
+from .._core import structure
+from .._core.evaluation import Transfer, channel_matrix, in_batches
+from .._core.resolvent import inverses
 from .._core.model import Model
-from . import pade
 
 # Grid points for each turn that the delays give the phase.
 _POINTS_PER_TURN = 12
@@ -20,8 +19,10 @@ def corner_frequencies(model: Model) -> Array:
     """The rates of the rational part, of its loops without delay, and of the channels."""
     modes = [model.modes, *(t.modes for kernel, *_ in model.kernels for t in kernel.terms)]
     if model.is_proper and structure.loops(model):
-        with contextlib.suppress(algebra.IllPosedError):
-            modes.append(pade.rationalized(model, [0] * len(model.channels)).modes)
+        Delta = channel_matrix(model, np.zeros(1))[0].real
+        if not linalg.is_singular(echoes := np.eye(model.nw) - Delta @ model.D22):
+            closing = np.linalg.solve(echoes, Delta @ model.C2)
+            modes.append(linalg.eigenvalues(linalg.add_product(model.A, model.B2, closing)))
     rates = np.abs(np.concatenate(modes))
     # Rounding moves a double integrator to about 1e-8 of the largest rate.
     rates = np.r_[rates[rates > 1e-7 * rates.max(initial=0.0)], 1 / model.delays]
@@ -40,8 +41,11 @@ def near_resonances(poles: Array) -> Array:
 
 def log_grid(low: float, high: float, per_decade: int, poles: Array) -> Array:
     """A logarithmic grid, denser around the resonances among `poles`."""
-    grid = np.geomspace(low, high, int(per_decade * np.log10(high / low)) + 2)
-    extra = near_resonances(poles)
+    count = int(per_decade * np.log10(high / low)) + 2
+    grid = low * (high / low) ** (np.arange(count) / (count - 1))
+    grid[-1] = high
+    if not len(extra := near_resonances(poles)):
+        return grid
     return np.union1d(grid, extra[(low < extra) & (extra < high)])
 
 
@@ -98,6 +102,8 @@ class Envelope:
 
         Zero for a retarded system. From 1 up, a neutral system is at best fragile.
         """
+        if not self.model.D22.any():
+            return 0.0
         loop = self._channel_bound(np.array([complex(sigma)]), kernels=False) @ self.model.D22
         return float(self._worst_phase(loop)[0]) if linalg.cycles(loop[0]) else 0.0
 

@@ -69,6 +69,9 @@ def resolved(
 def past_from_states(model: Model, states: Callable[[Array], Array], rtol: float) -> Piecewise:
     """The channels' input before time zero, given the states then and no external input."""
     n, nz = model.nstates, model.nz
+    if not model.D22.any():
+        edges = np.linspace(-model.delays[-1], 0, 9)
+        return piecewise.fit(lambda t: model.C2 @ states(t), edges, rtol / 1e3)
     direct = np.hstack([model.C2, model.D22])
     echo = Model.static(np.vstack([direct, direct]), model.channels)
     if structure.loops(echo):

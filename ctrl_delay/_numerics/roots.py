@@ -31,6 +31,9 @@ _POLYNOMIAL = 1e-12
 
 _ATTEMPTS = 8
 
+# Secant steps: enough for a multiple root, and for a simple one from a good guess.
+_ROUNDS, _FIRST_ROUNDS = 40, 3
+
 
 @dataclass(frozen=True)
 class Roots:
@@ -44,7 +47,7 @@ class Roots:
     short: bool = False
 
 
-def polish(logarithm: Callable[[Array], Array], start: Array, floor: float) -> Array:
+def polish(logarithm: Callable[[Array], Array], start: Array, floor: float, rounds: int = _ROUNDS) -> Array:
     """Zeros of `exp(logarithm)` from guesses, NaN where the iteration does not settle.
 
     `floor` is the modulus below which errors count in absolute terms.
@@ -54,7 +57,7 @@ def polish(logarithm: Callable[[Array], Array], start: Array, floor: float) -> A
     error, active = np.full(len(s), np.inf), np.arange(len(s))
     with np.errstate(all="ignore"):
         log_before = logarithm(before)
-        for _ in range(40):
+        for _ in range(rounds):
             log_now = logarithm(s[active])
             step = (s - before)[active] / (1 - np.exp(log_before[active] - log_now))
             step[log_now.real == -np.inf] = 0
@@ -75,14 +78,14 @@ def polish(logarithm: Callable[[Array], Array], start: Array, floor: float) -> A
 
 
 def refine(
-    logarithm: Callable[[Array], Array], guesses: Array, floor: float, span: float, known: Array
+    logarithm: Callable[[Array], Array], guesses: Array, floor: float, span: float, known: Array, rounds: int = _ROUNDS
 ) -> Array:
     """The zeros that `guesses` lead to, with their conjugates, joined to those `known`.
 
     A guess that hardly moves keeps its multiplicity; one that travels only adds a new zero.
     """
     guesses = guesses[np.isfinite(guesses) & (guesses.imag >= 0)]
-    zeros = polish(logarithm, guesses, floor)
+    zeros = polish(logarithm, guesses, floor, rounds)
     size = np.abs(guesses) + floor
     stayed = np.abs(zeros - guesses) < np.minimum(1e-4 * size, 0.05 / span)
     found = np.r_[zeros[stayed], zeros[stayed & (guesses.imag > 0)].conj()]
@@ -186,9 +189,11 @@ def _loop_roots(loop: Loop, count: int, margin: float) -> Roots:
     def with_guesses(guesses: Array) -> Array:
         return _with_new(roots, polish(loop.log_characteristic, guesses, floor), floor, loop.span)
 
-    for _ in range(_ATTEMPTS):
+    for attempt in range(_ATTEMPTS):
         guesses, reached = _pade_roots(loop, centre, reach)
-        roots = refine(loop.log_characteristic, guesses, floor, loop.span, roots)
+        # Patience costs a small loop most of its time, and a large one less than a second attempt.
+        rounds = _ROUNDS if attempt or loop.model.nstates > 3 else _FIRST_ROUNDS
+        roots = refine(loop.log_characteristic, guesses, floor, loop.span, roots, rounds)
         if len(guesses := _beside_resonances(loop, reached, count)):
             roots = with_guesses(guesses)
         if _are_all(loop, roots[: loop.model.nstates]):
@@ -200,7 +205,7 @@ def _loop_roots(loop: Loop, count: int, margin: float) -> Roots:
         line = max((edge + beyond.max(initial=edge - 0.2 / loop.span)) / 2, wall)
         if wanted.real.min(initial=1.0) > 0 > wall:
             limits.ROOTS.check(loop.count(-margin) or 0)
-        sweep = loop.sweep(line, budget=10_000 + 100 * (len(roots) + loop.model.nstates))
+        sweep = loop.sweep(line, 10_000 + 100 * (len(roots) + loop.model.nstates), roots)
         total = loop.count(line, sweep)
         if total is None:
             # Rounding swamps the function there, or far more roots lie to the right.

@@ -10,7 +10,8 @@ from .._base import linalg
 from .._base.arrays import Array
 from .._base.errors import AccuracyError
 from .._core import structure
-from .._core.evaluation import channel_matrix, inverses, log_determinant
+from .._core.evaluation import channel_matrix, log_determinant
+from .._core.resolvent import inverses
 from .._core.model import Model
 from .envelopes import Envelope, corner_frequencies, log_grid
 from .tracking import Track, track
@@ -20,6 +21,9 @@ _ON_AXIS = 1e-12
 
 # A transfer function this small beside its terms has cancelled; rounding leaves about 1e-16.
 _CANCELLED = 1e-13
+
+# Where to look along a line that passes a root, in units of the root's distance from it.
+_BESIDE = np.sinh(0.45 * np.arange(-10.5, 11))
 
 
 def axis_margin(model: Model) -> float:
@@ -68,7 +72,7 @@ class Loop:
     def grid(self, sigma: float) -> Array:
         """Frequencies up to the last at which the loop on `Re s = sigma` could have a root."""
         ceiling = max(0.8, (1 + self.envelope.jump_gain(sigma)) / 2)
-        low, high = self._corners.min() / 10, 30 * self._corners.max()
+        low, high = self._corners.min() / 10, 1e3 * self._corners.max()
         while high < 1e100:
             omega = np.r_[0, log_grid(low, high, 10, self.model.modes - sigma)]
             (large,) = np.nonzero(~(self.envelope.loop_gain(sigma + 1j * omega) < ceiling))
@@ -78,9 +82,14 @@ class Loop:
             high *= 1e4
         raise AccuracyError(f"the loop gain does not fall off along Re s = {sigma:g}")
 
-    def sweep(self, sigma: float, budget: float = np.inf) -> Track:
-        """The characteristic function along `Re s = sigma`."""
-        return track(lambda w: self.log_characteristic(sigma + 1j * w), self.grid(sigma), self.span, budget)
+    def sweep(self, sigma: float, budget: float = np.inf, known: Array | None = None) -> Track:
+        """The characteristic function along `Re s = sigma`; `known` roots show where it turns."""
+        omega = self.grid(sigma)
+        if known is not None:
+            near = known[(known.imag >= 0) & (np.abs(known.real - sigma) * self.span < 4)]
+            beside = (near.imag + np.outer(_BESIDE, near.real - sigma)).ravel()
+            omega = np.union1d(omega, beside[(beside > 0) & (beside < omega[-1])])
+        return track(lambda w: self.log_characteristic(sigma + 1j * w), omega, self.span, budget)
 
     def count(self, sigma: float, sweep: Track | None = None) -> int | None:
         """The number of roots right of `Re s = sigma`; None if one lies on that line."""

@@ -13,7 +13,7 @@ import scipy.linalg
 from .._base.arrays import Array
 from .._core import legendre, piecewise, structure
 from .._core.channels import Kernel, Lag, tabulate
-from .._core.evaluation import inverses
+from .._core.resolvent import inverses
 from .._core.model import Model
 from .._core.piecewise import SAME_TIME, TERMS, Piecewise
 
@@ -47,7 +47,13 @@ def window(
     slack = min(SAME_TIME * max(abs(b), lag), (b - a) / 4)
     first, last = signal.locate(np.array([a - lag + slack, b - lag - slack]))
     starts = (signal.edges[first : last + 2] - a + lag) / (b - a)
-    cuts = np.r_[0, starts[1:-1], 1]
+    if first == last and (signal.terms == 1 or np.abs(starts - (0, 1)).max() <= SAME_TIME):
+        # The piece itself, as when the step is the delay or the input is held.
+        piece = signal.coefficients[first][:, rows]
+        best = np.zeros((TERMS, *piece.shape[1:]))
+        best[: len(piece)] = piece
+        return best, np.zeros(piece.shape[1:])
+    cuts = np.concatenate([[0], starts[1:-1], [1]])
     nodes, weights = legendre.gauss(TERMS)
     widths = np.diff(cuts)[:, None]
     at = cuts[:-1, None] + widths * nodes

@@ -12,6 +12,7 @@ import slycot
 from .._base import linalg
 from .._base.arrays import Array
 from .._base.linalg import symmetric
+from .._base.threads import threads_for
 
 # Residuals, as fractions of the equation's terms: good enough to stop at, and too bad to return.
 _CONVERGED, _ACCEPTED = 2e-12, 1e-9
@@ -141,6 +142,11 @@ def _refined(p: Problem, solver: Callable[[Problem], Array]) -> tuple[Array, Arr
 
 def ric(problem: Problem) -> Solution:
     """The stabilizing solution, or `NoSolutionError`."""
+    with threads_for(len(problem.A)):
+        return _first_that_passes(problem)
+
+
+def _first_that_passes(problem: Problem) -> Solution:
     plain = problem.decoupled()
     d = plain.balancing()
     balanced, reason = plain.rescaled(d), "no solver converged"

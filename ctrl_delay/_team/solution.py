@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._base.arrays import slices
+from .._base.threads import one_thread
 from . import subteam
 from .network import Network
 from .reaction import Reaction, stage_members
@@ -23,6 +23,7 @@ class Solution:
     reactions: tuple[Reaction, ...]
 
     @cached_property
+    @one_thread
     def cost(self) -> float:
         return float(sum(reaction.cost for reaction in self.reactions))
 
@@ -33,7 +34,8 @@ class Solution:
     def share(self, i: int, j: int, sizes: Sequence[int]) -> slice:
         """Agent j's entries in a vector that stacks the descendants of i."""
         order = self.descendants(i)
-        return slices(sizes[k] for k in order[: order.index(j) + 1])[-1]
+        start = sum(map(sizes.__getitem__, order[: order.index(j)]))
+        return slice(start, start + sizes[j])
 
     def workshop(self, i: int) -> tuple[Workshop, Signal, Signal]:
         """The maker of agent i's blocks, with its measurement and its input."""

@@ -12,6 +12,7 @@ from .._base import limits, linalg
 from .._base.arrays import Array, indices
 from .._base.errors import AccuracyError, AssumptionError
 from .._base.progress import progress_bar
+from .._base.threads import threads_for
 from . import obstacles, weights
 from .riccati import NoSolutionError, Problem, Solution, ric
 from .statement import Statement, listing, owners
@@ -100,8 +101,9 @@ def _ill_conditioned(what: str, error: NoSolutionError) -> AccuracyError:
 
 
 def _require_weighted(team: Statement, members: Members, problem: Problem) -> None:
-    if (mode := obstacles.unweighted_mode(problem)) is None:
-        return
+    with threads_for(len(problem.A)):
+        if (mode := obstacles.unweighted_mode(problem)) is None:
+            return
     owner = np.array(members)[owners(len(team.agents[i].A) for i in members)]
     moving = [team.agents[i].name for i in np.unique(owner[mode.states])]
     boundary = "unit circle" if team.discrete else "imaginary axis"

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import AccuracyError
+from .._base.threads import one_thread
 from . import paper_form
 from .realization import Agents, Realization, dense_size
 from .solution import Solution
@@ -49,6 +50,7 @@ class _Comparison:
             raise _too_long(self.tau, f"rounding leaves an error of {errors.max():.0e}")
 
 
+@one_thread
 def paper_realization(design: Any) -> Realization:
     """The paper's form of a design, or a `ValueError` that says why there is none."""
     solution: Solution = design._solution

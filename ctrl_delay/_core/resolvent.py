@@ -1,0 +1,109 @@
+"""`C (sI - A)^-1 B` of a large system at many frequencies, at the cost that its structure allows.
+
+Signals have shape (entry, frequency, column), so that a real matrix acts on all frequencies in
+one real product.
+"""
+
+import graphlib
+
+import numpy as np
+import scipy.linalg
+
+from .._base import linalg
+from .._base.arrays import Array, slices
+
+# States in one diagonal block: more cost flops, fewer cost calls.
+_BLOCK = 8
+
+
+def inverses(M: Array) -> Array:
+    """The inverse of each matrix in a stack; NaN for a singular one."""
+    try:
+        return np.linalg.inv(M)
+    except np.linalg.LinAlgError:
+        if len(M) == 1:
+            return np.full_like(M, np.nan)
+        return np.concatenate([inverses(half) for half in np.array_split(M, 2)])
+
+
+def _span(used: Array) -> slice:
+    (where,) = np.nonzero(used)
+    return slice(where[0], where[-1] + 1) if len(where) else slice(0, 0)
+
+
+class Gain:
+    """A real matrix, of which only the rows and the span of columns that are not zero are used."""
+
+    def __init__(self, M: Array) -> None:
+        (rows,), self._columns = np.nonzero(M.any(axis=1)), _span(M.any(axis=0))
+        whole = _span(M.any(axis=1))
+        self._rows = whole if 2 * len(rows) > whole.stop - whole.start else rows
+        self._M = np.ascontiguousarray(M[self._rows, self._columns])
+
+    def add(self, signal: Array, total: Array) -> None:
+        """`total += M @ signal`."""
+        if self._M.size:
+            flat = signal[self._columns].view(float).reshape(self._M.shape[1], -1)
+            total[self._rows] += (self._M @ flat).view(complex).reshape(-1, *total.shape[1:])
+
+
+def _triangular(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """The system with A block upper triangular, from the Schur form of each component."""
+    components = linalg.strong_components(A)
+    label = np.empty(len(A), int)
+    for k, states in enumerate(components):
+        label[states] = k
+    feeds = {k: set(label[A[:, c].any(axis=1)].tolist()) - {k} for k, c in enumerate(components)}
+    ordered = [components[k] for k in graphlib.TopologicalSorter(feeds).static_order()]
+    order = np.concatenate(ordered)
+    A, B, C, parts = A[np.ix_(order, order)], B[order], C[:, order], slices(map(len, ordered))
+    for part in parts:
+        if part.stop - part.start > _BLOCK:
+            T, U = scipy.linalg.schur(A[part, part])
+            A[part], B[part] = U.T @ A[part], U.T @ B[part]
+            A[:, part], C[:, part] = A[:, part] @ U, C[:, part] @ U
+            A[part, part] = T
+    return A, B, C
+
+
+class Resolvent:
+    """Back substitution by blocks, over the states that lie between the inputs and the outputs."""
+
+    def __init__(self, A: Array, B: Array, C: Array) -> None:
+        fed = linalg.reachable(A, B.any(axis=1)[:, None])[:, 0]
+        (live,) = np.nonzero(fed & linalg.reachable(A.T, C.any(axis=0)[:, None])[:, 0])
+        A, B, C, self._blocks = A[np.ix_(live, live)], B[live], C[:, live], []
+        if len(live):
+            A, B, C = _triangular(A, B, C)
+        # A block may begin at any state whose column and those before it end above it.
+        lowest = np.maximum.accumulate(np.where(np.tril(A) != 0, np.arange(len(A))[:, None], 0).max(axis=0, initial=0))
+        edges = [0]
+        for k in range(1, len(A) + 1):
+            if k == len(A) or (k - edges[-1] >= _BLOCK - 2 and lowest[k - 1] < k):
+                edges.append(k)
+        for start, stop in zip(edges, edges[1:]):
+            own = slice(start, stop)
+            self._blocks.append((own, A[own, own], Gain(A[own, stop:]), Gain(B[own])))
+        self._B, self._outputs = B, [(own, Gain(C[:, own])) for own in _runs(C)]
+
+    def add(self, s: Array, inputs: Array | None, total: Array) -> None:
+        """`total += C (sI - A)^-1 B inputs`; None is the identity."""
+        X = np.empty((len(self._B), *total.shape[1:]), complex)
+        for own, A, coupling, gain in reversed(self._blocks):
+            right = np.zeros(X[own].shape, complex)
+            if inputs is None:
+                right += self._B[own, None]
+            else:
+                gain.add(inputs, right)
+            coupling.add(X[own.stop :], right)
+            resolvent = inverses(s[:, None, None] * np.eye(len(A)) - A)
+            np.matmul(resolvent, right.swapaxes(0, 1), out=X[own].swapaxes(0, 1))
+        for own, gain in self._outputs:
+            gain.add(X[own], total)
+
+
+def _runs(C: Array) -> list[slice]:
+    """The columns in runs that are all sparse, and then short, or all dense."""
+    dense = np.count_nonzero(C, axis=0) > _BLOCK
+    cuts = [k for k in range(1, len(dense)) if dense[k] != dense[k - 1] or (not dense[k] and k % (2 * _BLOCK) == 0)]
+    return slices(np.diff([0, *cuts, len(dense)]))

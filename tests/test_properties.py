@@ -1,0 +1,168 @@
+"""Seeded random teams and delay systems. `CTRL_DELAY_SEEDS=2000` runs a larger sample."""
+
+import os
+from dataclasses import dataclass
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.linalg
+from support import assert_close
+
+import ctrl_delay as cd
+
+SEEDS = range(int(os.environ.get("CTRL_DELAY_SEEDS", 16)))
+S = 1j * np.array([0.02, 0.3, 1.1, 4.0, 20.0])
+
+
+@dataclass
+class Case:
+    """Agents as (A, B1, B2, C2, D21) with time constants near one, a cost, and a network."""
+
+    agents: list
+    C1: list
+    D12: list
+    graph: np.ndarray
+    delay: object
+    dt: float
+
+    def team(self, order=None, units=None, pace=1.0):
+        """The team renumbered, with states times `units` and time divided by `pace`."""
+        order = range(len(self.agents)) if order is None else order
+        A, B1, B2, C2, D21 = (scipy.linalg.block_diag(*M) for M in zip(*(self.agents[i] for i in order)))
+        C1, D12 = (np.hstack([M[i] for i in order]) for M in (self.C1, self.D12))
+        T = np.ones((len(A), 1)) if units is None else units[: len(A), None]
+        rate = 1.0 if self.dt else pace
+        B = np.hstack([B1 * rate**0.5, B2 * rate])
+        D = np.block([[np.zeros((len(C1), B1.shape[1])), D12], [D21 / rate**0.5, np.zeros((len(C2), B2.shape[1]))]])
+        P = ct.ss(rate * T * A / T.T, T * B, np.vstack([C1, C2]) / T.T, D, self.dt / pace)
+        sizes = [(*self.agents[i][2].shape, len(self.agents[i][3])) for i in order]
+        return cd.Team.from_plant(P, *zip(*sizes))
+
+    def design(self):
+        return cd.synthesize(self.team(), self.graph, self.delay)
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+    count, dt = rng.integers(1, 5), 0.5 * (seed % 4 == 3)
+    sizes = [(rng.integers(1, 4), rng.integers(1, 3), rng.integers(1, 3)) for _ in range(count)]
+
+    def agent(n, m, p):
+        A = rng.normal(size=(n, n)) / np.sqrt(n) - 0.4 * np.eye(n)
+        A = np.eye(n, k=1) if rng.random() < 0.15 else A
+        D21 = np.hstack([0.3 * rng.normal(size=(p, n)), np.diag(rng.uniform(0.2, 1, p))])
+        B1, B2, C2 = rng.normal(size=(n, n + p)), rng.normal(size=(n, m)), rng.normal(size=(p, n))
+        return scipy.linalg.expm(A * dt) if dt else A, B1, B2, C2, D21
+
+    rows = sum(n + m for n, m, _ in sizes) + 1
+    C1, D12 = ([rng.normal(size=(rows, size[k])) for size in sizes] for k in (0, 1))
+    shape = (count, count) if seed % 3 == 2 else ()
+    delay = dt * rng.integers(0, 5, shape) if dt else 10 ** (rng.uniform(-6, 3) + rng.uniform(-0.3, 0, shape))
+    delay = 10 ** rng.uniform(-1.5, 0.5, shape) if seed % 4 == 1 else delay
+    return Case([agent(*size) for size in sizes], C1, D12, rng.random((count, count)) < 0.45, delay, dt)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_loop_is_stable_and_reaches_the_stated_cost(seed):
+    design = random_case(seed).design()
+    result = cd.score(design, design.controller)
+    assert result.stable
+    assert result.cost == pytest.approx(design.cost, rel=1e-6)
+    assert cd.norm(design.closed_loop, 2) ** 2 == pytest.approx(design.cost, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_cost_lies_between_its_limits_and_rises_with_delays_and_cuts(seed):
+    case = random_case(seed)
+    team, cost = case.team(), case.design().cost
+    rising = [cd.synthesize(team, case.graph, k * np.array(case.delay)).cost for k in (0, 1, 2, 50)]
+    assert (np.diff([*rising, case.design().cost_without_communication]) >= -1e-10 * cost).all()
+    for link in zip(*np.nonzero(case.graph)):
+        graph = case.graph.copy()
+        graph[link] = False
+        assert cd.synthesize(team, graph, case.delay).cost >= cost * (1 - 1e-10)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_renumbering_and_units_change_nothing(seed):
+    case, rng = random_case(seed), np.random.default_rng(seed)
+    design, order, pace = case.design(), rng.permutation(len(case.agents)), 10 ** rng.uniform(-4, 4)
+    delay = case.delay[np.ix_(order, order)] if np.ndim(case.delay) else case.delay
+    team = case.team(order, 10 ** rng.uniform(-4, 4, 12), pace)
+    other = cd.synthesize(team, case.graph[np.ix_(order, order)], delay / pace)
+    assert other.cost == pytest.approx(design.cost, rel=1e-8)
+    u, y = (
+        np.concatenate([np.flatnonzero(np.repeat(np.arange(len(order)), sizes) == i) for i in order])
+        for sizes in (design.team.ncon, design.team.nmeas)
+    )
+    points = (np.exp(S),) * 2 if case.dt else (S, S * pace)
+    expected = design.controller(points[0], squeeze=False)[np.ix_(u, y)]
+    assert_close(other.controller(points[1], squeeze=False), expected, 1e-7)
+    assert cd.norm(other.closed_loop, 2) ** 2 == pytest.approx(design.cost, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_two_forms_agree_or_the_papers_is_refused(seed):
+    case = random_case(seed)
+    design, points = case.design(), np.exp(S) if case.dt else S
+    assert_close(design.realize("innovation").controller(points), design.controller(points), 1e-8)
+    try:
+        paper = design.realize("paper").controller
+    except ValueError as error:
+        assert 'form="innovation"' in str(error)
+        assert case.dt or np.ndim(case.delay) or case.delay > 0.1
+    else:
+        assert_close(paper(points), design.controller(points), 1e-6)
+
+
+def random_system(rng, p, m, depth):
+    """A delay system, and its response at S by plain linear algebra, frequency first."""
+    s, kind = S[:, None, None], rng.integers(3) if depth == 0 else rng.integers(3, 8)
+    if kind < 3:
+        n, tau = rng.integers(1, 4), rng.uniform(0.05, 1.5)
+        A, B, C, D = (rng.normal(size=shape) for shape in ((n, n), (n, m), (p, n), (p, m)))
+        A, D = A - 1.5 * np.eye(n), D * 0.3 * rng.integers(2)
+        resolvent = np.linalg.inv(s * np.eye(n) - A)
+        if kind == 0:
+            return ct.ss(A, B, C, D), C @ resolvent @ B + D
+        if kind == 1:
+            return ct.ss(A, B, C, D) * cd.delay(tau, m), (C @ resolvent @ B + D) * np.exp(-s * tau)
+        ends = B - np.exp(-s * tau) * (scipy.linalg.expm(A * tau) @ B)
+        return cd.FIR(A, B, C, tau, D), C @ resolvent @ ends + D
+    k = rng.integers(2, 4)
+    shapes = {3: [(p, m), (p, m)], 4: [(p, k), (k, m)], 5: [(p, m), (m, p)], 6: [(p + k, m + 1), (1, k)]}
+    (G, g), (H, h) = (random_system(rng, *shape, rng.integers(depth)) for shape in shapes.get(kind, [(p, m), (m, m)]))
+    if kind == 3:
+        return G - H, g - h
+    if kind == 4:
+        return G * H, g @ h
+    if kind == 5:
+        return cd.feedback(G, H), np.linalg.solve(np.eye(p) + g @ h, g)
+    if kind == 6:
+        closing = h @ np.linalg.solve(np.eye(k) - g[:, p:, m:] @ h, g[:, p:, :m])
+        return cd.lft(G, H, 1, k), g[:, :p, :m] + g[:, :p, m:] @ closing
+    return cd.DelaySystem(G) / (H + 3 * np.eye(m)), g @ np.linalg.inv(h + 3 * np.eye(m))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_algebra_agrees_with_that_of_frequency_responses(seed):
+    rng = np.random.default_rng(seed)
+    system, expected = random_system(rng, *rng.integers(1, 4, 2), depth=3)
+    assert_close(np.moveaxis(system(S, squeeze=False), -1, 0), expected, 1e-9)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_analysis_of_a_retarded_loop_agrees_with_a_fine_pade_model(seed):
+    rng = np.random.default_rng(seed)
+    p, m = rng.integers(1, 4, 2)
+    lag = ct.ss(-2 * np.eye(p), np.eye(p), np.eye(p), np.zeros((p, p)))
+    forward, back = (random_system(rng, *shape, depth=0)[0] for shape in ((p, m), (m, p)))
+    loop = lag * cd.feedback(lag * cd.delay(rng.uniform(0.1, 1), p) * forward, back)
+    fine, t = cd.pade(loop, 30), np.linspace(0, 4, 21)
+    assert cd.is_stable(loop) == (fine.poles().real.max() < 0)
+    assert np.abs(fine.poles() - loop.poles()[0]).min() < 1e-7
+    assert_close(cd.step_response(loop, t).outputs, ct.step_response(fine, t).outputs, 1e-3)
+    if cd.is_stable(loop):
+        assert cd.norm(loop, 2) == pytest.approx(cd.norm(fine, 2), rel=1e-5)
+        assert cd.norm(loop, "inf") == pytest.approx(ct.norm(fine, "inf", tol=1e-10), rel=1e-6)
