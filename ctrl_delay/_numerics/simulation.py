@@ -74,6 +74,12 @@ class Simulation:
         self._peak = np.zeros((len(self._readout), columns))
         self._z = slice(m.nstates + m.noutputs, None)
         self._peak[self._z] = _size(self.history.coefficients.swapaxes(0, 1)).max(axis=0)
+        # Rounding in z comes out of the channels again, and may be all that a later one holds.
+        passed = np.zeros((m.nw, m.nz))
+        for line in self._step.lines:
+            passed[np.ix_(line.w, line.z)] = line.gain
+        once = np.abs(m.D[:, m.ninputs :]) @ passed
+        self._echoes = once + once @ once[m.noutputs :]
         self._rate = float(np.abs(m.A).max(initial=0.0))
         self._unit = self._memory or float(forcing.edges[-1])
         self._length, self._growth = self._unit, 2
@@ -126,6 +132,7 @@ class Simulation:
         largest = peak[: m.nstates].max(axis=0, initial=0.0)
         floor = rounding * np.outer(np.abs(self._readout).sum(axis=1), largest)
         floor[m.nstates :] += _ROUNDING * np.abs(m.D) @ input_peak
+        floor[m.nstates :] += self._echoes @ floor[self._z]
         return self._tolerance * peak + floor + 1e-290
 
     def _attempt(self, a: float, b: float) -> float | None:

@@ -85,7 +85,8 @@ def controller(team: Team, parameter: Model, name: str) -> Any:
     observers = Model(A + B @ F + L @ C, np.hstack([-L, B]), np.vstack([F, -C]), D)
     model = algebra.star(observers, parameter, m, p)
     signals = {"inputs": statement.labels("outputs"), "outputs": statement.labels("inputs")}
-    return as_system(model, team.dt, name=name, **signals)
+    # python-control does not balance a StateSpace before it evaluates it.
+    return as_system(model.balanced, team.dt, name=name, **signals)
 
 
 def closed_loop(team: Team, parameter: Model, name: str) -> Any:
