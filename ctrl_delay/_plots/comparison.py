@@ -9,6 +9,7 @@ import numpy as np
 
 from .._analysis.time_response import step_response
 from .._base.arrays import Array
+from .._numerics.envelopes import corner_frequencies
 from .._systems.delay_system import select
 from .frequency import bode_plot
 from .text import literal
@@ -17,6 +18,8 @@ from .text import literal
 _FLOOR = 1e-13
 
 _OUTPUTS_SHOWN = 3
+
+_FIRST: dict[str, Any] = {"color": "k", "linestyle": "--", "zorder": 3}
 
 
 def _finished(ax: Any, **labels: str) -> ct.ControlPlot:
@@ -61,21 +64,40 @@ def sweep_plot(
     return _finished(ax, xlabel="Delay [s]", ylabel="Cost (squared H2 norm)", title=title)
 
 
+def _frequencies(system: Any) -> Array:
+    """Up to two turns of the delay's phase, which shows where an approximant gives out."""
+    model, rates = system._model, corner_frequencies(system._model)
+    high = 4 * np.pi / model.delays.max() if model.channels else 0.0
+    high = max(high, 10 * np.median(rates))
+    return np.geomspace(min(rates.min() / 10, high / 300), high, 300)
+
+
 def overlaid_bode(systems: list[Any], inputs: Any, outputs: Any, omega: Any) -> ct.ControlPlot:
-    """Bode plots of the first system, dashed and on top, and of others with the same signals."""
-    if omega is None:
-        # Two turns of the delay's phase show where an approximant gives out.
-        model = systems[0]._model
-        high = 4 * np.pi / model.delays.max() if model.channels else 10 * np.abs(model.modes).max()
-        omega = np.geomspace(min(np.abs(model.modes).min() / 10, high / 300), high, 400)
-    rows = len(select(outputs, systems[0].output_labels))
-    plt.figure(figsize=(4 + 3.2 * len(select(inputs, systems[0].input_labels)), 1.2 + 3.4 * rows))
-    plot = bode_plot(systems, omega, inputs=inputs, outputs=outputs, title="Controllers", show_legend=False)
+    """Bode plots of systems with the same signals; the first is dashed and on top."""
+    omega = _frequencies(systems[0]) if omega is None else omega
+    parts = [system[outputs, inputs] for system in systems]
+    plt.figure(figsize=(4 + 3.2 * parts[0].ninputs, 1.2 + 3.4 * parts[0].noutputs))
+    plot = bode_plot(parts, omega, inputs=None, title="Controllers", show_legend=False)
     for lines in plot.lines.flat:
-        lines[0].set(color="k", linestyle="--", zorder=3)
+        lines[0].set(**_FIRST)
     names = [literal(system.name) for system in systems]
     plot.legend = plot.axes[0, -1].legend(plot.lines[0, -1], names, fontsize="small")
     return plot
+
+
+def overlaid_gains(systems: list[Any], inputs: Any, outputs: Any, omega: Any) -> ct.ControlPlot:
+    """The largest singular value of each system, and faintly the smallest."""
+    omega = _frequencies(systems[0]) if omega is None else omega
+    ax = plt.subplots(layout="constrained")[1]
+    for k, system in enumerate(systems):
+        response = ct.frequency_response(system[outputs, inputs], omega)
+        values = np.linalg.svd(np.moveaxis(response.frdata, -1, 0), compute_uv=False)
+        style = {"color": f"C{k}"} if k else _FIRST
+        ax.loglog(response.omega, values[:, 0], label=literal(system.name), **style)
+        if values.shape[1] > 1 and (values[:, -1] > _FLOOR * values[:, 0]).all():
+            ax.loglog(response.omega, values[:, -1], alpha=0.5, linewidth=1, **style)
+    title = "Largest and smallest singular value of the closed loop"
+    return _finished(ax, xlabel="Frequency [rad/s]", ylabel="Gain", title=title)
 
 
 def overlaid_steps(systems: list[Any], inputs: Any, outputs: Any, timepts: Any) -> ct.ControlPlot:
@@ -91,7 +113,7 @@ def overlaid_steps(systems: list[Any], inputs: Any, outputs: Any, timepts: Any) 
     lines = np.empty(shape, object)
     for (a, b), ax in np.ndenumerate(axes):
         lines[a, b] = ax.plot(t, y[:, rows[a], b].T)
-        lines[a, b][0].set(color="k", linestyle="--", zorder=3)
+        lines[a, b][0].set(**_FIRST)
         ax.grid(True, alpha=0.4)
         axes[a, 0].set_ylabel(literal(first.output_labels[rows[a]]))
         axes[0, b].set_title(f"Unit step in {literal(first.input_labels[columns[b]])}")

@@ -11,6 +11,7 @@ from .._base.threads import one_thread
 from .._analysis.approximation import pade_order
 from .._base.arrays import Array, indices
 from .._base.caching import Lazy
+from .._base.errors import AccuracyError
 from .._base.progress import progress_bar
 from .._core import algebra
 from .._core.model import Model
@@ -19,6 +20,9 @@ from .._team.design import Design, synthesize
 from .._team.reaction import estimation_cost
 from .._team.team import Team
 from .pade_filter import PadeFilter, Subproblem
+
+# A true cost may come out this fraction below the optimum by rounding, and then is the optimum.
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,6 +113,12 @@ def approximate(name: str, design: Design, assumed: Array, order: int) -> Candid
         true += estimation_cost(team, i) + own.true_cost(arrival[members, i])
         # An agent that nobody hears has nothing to add to its own regulator.
         filters += [own] * (len(members) > 1)
+    if true < design.cost * (1 - _ROUNDING):
+        raise AccuracyError(
+            f"rounding has spoilt the design {name!r}: its poles are too far from the plant's. "
+            "Lower the order"
+        )
+    true = max(true, design.cost)
     nstates = sum(team.nstates) + sum(own.model.nstates for own in filters)
     parameter = partial(_parameter, team, filters, arrival)
     return Candidate(name, predicted, true, design.cost, nstates, team, parameter)

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._analysis.approximation import pade_order
 from .._plots import comparison as plots
-from .._plots.frequency import singular_values_plot
 from .._team.design import Design, synthesize
 from .._team.network import with_common_delay
 from .._team.team import Team
@@ -101,9 +100,8 @@ class PadeComparison:
     def singular_values_plot(
         self, inputs: Any = None, outputs: Any = None, omega: Any = None
     ) -> ct.ControlPlot:
-        """Overlay the singular values of the closed loops, from all or some w to all or some z."""
-        loops, title = self._systems("closed_loop"), "Singular values of the closed loop"
-        return singular_values_plot(loops, omega, inputs=inputs, outputs=outputs, title=title)
+        """Overlay the closed loops' extreme singular values, from all or some w to all or some z."""
+        return plots.overlaid_gains(self._systems("closed_loop"), inputs, outputs, omega)
 
     def step_plot(self, inputs: Any = None, outputs: Any = None, timepts: Any = None) -> ct.ControlPlot:
         """Overlay the closed loops' responses to a step in w.
@@ -113,7 +111,8 @@ class PadeComparison:
         """
         if inputs is None:
             statement = self.design.team._statement
-            inputs = int(statement.noise[statement.x[self._first_link()[0]]].indices.min(initial=len(statement.w_labels) - 1))
+            own = statement.noise[statement.x[self._first_link()[0]]].indices
+            inputs = int(own.min()) if len(own) else 0
         return plots.overlaid_steps(self._systems("closed_loop"), inputs, outputs, timepts)
 
 

@@ -15,7 +15,7 @@ from .._systems.delay_system import as_system
 from .._systems.operands import matrices_of, model_of
 from .._team import network, youla
 from .._team.design import Design, require_design
-from .._team.realization import wired, wired_parameter
+from .._team.realization import wired_parameter
 from .links import violations_of
 
 # A message lists no more violations than this.
@@ -58,11 +58,6 @@ class Score:
         return "\n  ".join(lines + more)
 
 
-def _closed(design: Design, controller: Any) -> Any:
-    team, model = design.team, model_of(controller, discrete=True)
-    return as_system(algebra.star(matrices_of(team.plant), model, *model.shape), team.dt)
-
-
 def score(design: Design, controller: Any) -> Score:
     """Price any controller on a design's problem, and check that it keeps to the network.
 
@@ -103,24 +98,22 @@ def score(design: Design, controller: Any) -> Score:
             f"the controller does not keep to the network, so its cost cannot be had there: "
             f"{violations[0]}. Put the links' delays into it, and remove the missing links"
         )
-    loop = _closed(design, as_system(model, team.dt))
+    loop = as_system(algebra.star(matrices_of(team.plant), model, *model.shape), team.dt)
     cost = norm(loop, 2, print_warning=False) ** 2
     return Score(float(cost), design.cost, bool(cost < np.inf or is_stable(loop)), violations)
 
 
-def mismatch_cost(design: Design, delay: Any, form: str = "innovation") -> float:
+def mismatch_cost(design: Design, delay: Any) -> float:
     """The true cost of a design when its messages take another time than it assumes.
 
-    Only the links change; each agent's own blocks stay as designed.
+    Only the links change; each agent's own blocks stay as designed. The loop stays stable, and
+    both forms have the same cost.
 
     Parameters
     ----------
     design : Design
     delay : float or array_like
         The real delay, common or by link, as in `synthesize`. An infinite one is a dead link.
-    form : {"innovation", "paper"}
-        The forms differ once the delay is wrong. The innovation form stays stable. The paper's
-        may not, and then the cost is infinite.
 
     Examples
     --------
@@ -129,9 +122,6 @@ def mismatch_cost(design: Design, delay: Any, form: str = "innovation") -> float
     """
     team = require_design(design).team
     arrival = network.read(team._statement, design._links, delay).arrival
-    real = design.realize(form)
-    if real.form == "paper":
-        loop = _closed(design, wired(real, arrival))
-    else:
-        loop = youla.closed_loop(team, wired_parameter(real, arrival), "closed_loop")
-    return float(norm(loop, 2, print_warning=False) ** 2)
+    parameter = wired_parameter(design.realize("innovation"), arrival)
+    loop = youla.closed_loop(team, parameter, "closed_loop")
+    return float(norm(loop, 2) ** 2)

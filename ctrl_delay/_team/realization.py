@@ -210,18 +210,8 @@ def _joined(real: "Realization", arrival: Array, inputs: list[Signal], skipped: 
     return connected(parts, inputs, [wiring.u for wiring in wirings])
 
 
-def wired(real: "Realization", arrival: Array) -> Any:
-    """The system from y to u that the blocks make, with messages arriving at the given times."""
-    solution = real._solution
-    _, y, u = (list(each) for each in zip(*map(solution.workshop, range(len(solution.team)))))
-    model = _joined(real, arrival, y, set())
-    if real.form == "innovation" and arrival is solution.network.arrival:
-        model = replace(model, cancelled=youla.cancelled_modes(solution.team, solution.reactions))
-    return system_of(model, solution.team.dt, f"{real.form}_form", y, u)
-
-
 def wired_parameter(real: "Realization", arrival: Array) -> Model:
-    """As `wired`, from e to v: the innovation form without its observers."""
+    """The innovation form without its observers: the map from e to v."""
     team = real._solution.team
     e = [Signal(name, "e", range(size)) for name, size in zip(team.names, team.nmeas)]
     return _joined(real, arrival, e, {"observer", "innovation"})
@@ -246,7 +236,12 @@ class Realization(Lazy):
     @cached_property
     def controller(self) -> Any:
         """The system from y to u, wired from the agents' blocks."""
-        system = wired(self, self._solution.network.arrival)
+        solution, team = self._solution, self._solution.team
+        _, y, u = (list(each) for each in zip(*map(solution.workshop, range(len(team)))))
+        model = _joined(self, solution.network.arrival, y, set())
+        if self.form == "innovation":
+            model = replace(model, cancelled=youla.cancelled_modes(team, solution.reactions))
+        system = system_of(model.balanced, team.dt, f"{self.form}_form", y, u)
         if self._check:
             self._check(system)
         return system
