@@ -28,22 +28,34 @@ def simulation():
 
     def sampled(system, refinement, respond=ct.forced_response):
         grid = np.linspace(0, 20, 200 * refinement + 1)
-        return respond(system, grid, np.tile(pulse(grid), (loop.ninputs, 1))).outputs[:, ::refinement]
+        return respond(system, grid, np.tile(pulse(grid), (loop.ninputs, 1))).outputs[
+            :, ::refinement
+        ]
 
     # Richardson's extrapolation removes the error of joining the samples by lines.
     fine = cd.pade(loop, 12)
     exact = (4 * sampled(fine, 40) - sampled(fine, 20)) / 3
-    refinement = next(k for k in range(30, 400, 5) if error(sampled(loop, k, cd.forced_response), exact) < 1e-6)
+    refinement = next(
+        k for k in range(30, 400, 5) if error(sampled(loop, k, cd.forced_response), exact) < 1e-6
+    )
     models = (cd.pade(loop, order) for order in range(1, 13))
     model = next(model for model in models if error(sampled(model, refinement), exact) < 1e-6)
     theirs, _ = timed(lambda: sampled(model, refinement))
     for label, run in (
-        ("Closed loop for 20 s, ring of 20, beside Padé", lambda: cd.forced_response(loop, t, pulse, rtol=1e-6).outputs),
-        ("  the same, from the peer's samples", lambda: sampled(loop, refinement, cd.forced_response)),
+        (
+            "Closed loop for 20 s, ring of 20, beside Padé",
+            lambda: cd.forced_response(loop, t, pulse, rtol=1e-6).outputs,
+        ),
+        (
+            "  the same, from the peer's samples",
+            lambda: sampled(loop, refinement, cd.forced_response),
+        ),
     ):
         ours, z = timed(run)
         check(z, exact, 1e-6)
-        yield at_most(label, ours, theirs, 1, f"; {model.nstates} states, {200 * refinement + 1} points")
+        yield at_most(
+            label, ours, theirs, 1, f"; {model.nstates} states, {200 * refinement + 1} points"
+        )
 
 
 def long_bdsim_run():
@@ -56,12 +68,16 @@ def long_bdsim_run():
 
     for horizon in (100, 10):
         bd = blocks.network_diagram(design, "innovation", w=w)
-        seconds, out = timed(lambda bd=bd, T=horizon: bd.runtime.run(bd, T, dt=0.5, watch=[bd.signals["z"]]), 1)
+        seconds, out = timed(
+            lambda bd=bd, T=horizon: bd.runtime.run(bd, T, dt=0.5, watch=[bd.signals["z"]]), 1
+        )
         check(out.y.T, cd.forced_response(design.closed_loop, out.t, w).outputs, 1e-5)
         times.append(seconds)
         kept.append(len(bd["agent0/hold"]._history.pieces))
     yield at_most("bdsim, four vehicles, 100 s beside 10 s", *times, 12)
-    yield Figure("  pieces of history left in one delay", "{} and {}".format(*kept), "bounded", kept[0] < 500)
+    yield Figure(
+        "  pieces of history left in one delay", "{} and {}".format(*kept), "bounded", kept[0] < 500
+    )
 
 
 JOBS = [frequency_response, simulation, long_bdsim_run]

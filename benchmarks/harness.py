@@ -25,7 +25,9 @@ class Figure:
 
 def at_most(job, ours, theirs, most, note=""):
     measured = f"{ours / theirs:.2f} times ({ours:.3g} s / {theirs:.3g} s){note}"
-    return Figure(job, measured, f"at most {most}" if most else "", not most or ours <= most * theirs)
+    return Figure(
+        job, measured, f"at most {most}" if most else "", not most or ours <= most * theirs
+    )
 
 
 def faster(job, ours, theirs, least):
@@ -68,7 +70,9 @@ def check(actual, expected, rtol):
 def vehicles(count):
     """Double integrators behind a lag of about 0.05 s, no two neighbours alike."""
     rates = [20 / (1 + 0.025 * (k % 4)) for k in range(count)]
-    return [ct.ss([[0, 1, 0], [0, 0, 1], [0, 0, -r]], [[0], [0], [r]], [[1, 0, 0]], 0) for r in rates]
+    return [
+        ct.ss([[0, 1, 0], [0, 0, 1], [0, 0, -r]], [[0], [0], [r]], [[1, 0, 0]], 0) for r in rates
+    ]
 
 
 def weight(count):

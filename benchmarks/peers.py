@@ -16,7 +16,9 @@ T = np.linspace(0, 10, 101)
 
 
 def by_steps(t):
-    return 1 + sum((-1) ** k * np.maximum(t - k + 1, 0) ** k / math.factorial(k) for k in range(1, 12))
+    return 1 + sum(
+        (-1) ** k * np.maximum(t - k + 1, 0) ** k / math.factorial(k) for k in range(1, 12)
+    )
 
 
 def fresh(count):
@@ -67,10 +69,16 @@ def jitcdde_peer():
         return [1.0, *(equation.integrate(time)[0] for time in T[1:])]
 
     # Its build reads any project file in the working directory.
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), warnings.catch_warnings():
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")
         equation = compiled()
-        tolerance = next(k for k in 10.0 ** -np.arange(6, 14) if error(run(equation, k), by_steps(T)) < 1e-8)
+        tolerance = next(
+            k for k in 10.0 ** -np.arange(6, 14) if error(run(equation, k), by_steps(T)) < 1e-8
+        )
         cold, x = timed(lambda: run(compiled(), tolerance))
         warm, _ = timed(lambda: run(equation, tolerance))
     check(x, by_steps(T), 1e-8)
@@ -88,7 +96,9 @@ def qpmr_peer():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         (seconds, roots), (theirs, (found, _)) = in_turns(
-            lambda: loops.pop().poles(12), lambda: qpmr.qpmr(*arguments, region=(-4, 1, 0, 35), e=1e-9), 50
+            lambda: loops.pop().poles(12),
+            lambda: qpmr.qpmr(*arguments, region=(-4, 1, 0, 35), e=1e-9),
+            50,
         )
     check(roots[roots.imag > 0], upper, 1e-9)
     check(found[np.argsort(found.imag)], upper, 1e-9)

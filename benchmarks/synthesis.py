@@ -38,7 +38,9 @@ class Problem:
 
     def matrices(self, members):
         x = (3 * np.array(members)[:, None] + np.arange(3)).ravel()
-        A, B = (scipy.linalg.block_diag(*(getattr(self.agents[i], M) for i in members)) for M in "AB")
+        A, B = (
+            scipy.linalg.block_diag(*(getattr(self.agents[i], M) for i in members)) for M in "AB"
+        )
         return A, B, self.Q[x][:, x].toarray(), np.eye(len(members))
 
     def share(self, i, P):
@@ -90,7 +92,9 @@ def _peak_after_design(count, size):
 def memory(job, count, size, most):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         peak = pool.apply(_peak_after_design, (count, size)) / 1e6
-    return Figure(f"{job}: memory of the whole process", f"{peak:.0f} MB", f"under {most}", peak < most)
+    return Figure(
+        f"{job}: memory of the whole process", f"{peak:.0f} MB", f"under {most}", peak < most
+    )
 
 
 def ring_30():
@@ -132,7 +136,9 @@ def rings_1000():
         seconds, answer = timed(lambda team=team, graph=graph: design(team, graph))
         groups = [range(k, k + 10) for k in range(0, count, 10)]
         solutions = [care(problem.matrices(group)) for group in groups]
-        problem.verify(answer, *([each[i // 10] for i in range(count)] for each in (groups, solutions)))
+        problem.verify(
+            answer, *([each[i // 10] for i in range(count)] for each in (groups, solutions))
+        )
         times.append(seconds)
     yield at_most("Design, 1,000 in rings of 10, beside 100", *times, 20)
     yield memory("Design, 1,000 in rings of 10", 1000, 10, 2000)

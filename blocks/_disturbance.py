@@ -82,7 +82,9 @@ class DisturbanceBlock(SourceBlock):
 
     def start(self, simstate: Any) -> None:
         edges, bends, peak = self._w.survey(simstate.tf)
-        recorder = Recorder.of(simstate, self._accuracy.rtol, self._accuracy.floor(peak, simstate.tf))
+        recorder = Recorder.of(
+            simstate, self._accuracy.rtol, self._accuracy.floor(peak, simstate.tf)
+        )
         recorder.probe = self.probe
         # Following each bend of the samples through the delays costs more than it saves.
         for times, generation in ((edges, 0), (bends, GENERATIONS)):

@@ -107,7 +107,9 @@ class History:
         values = self.pieces.on_piece(len(self.pieces) - 1, start + nodes * span)
         self.propose(stop, legendre.combine(fit, values - values[0] + now[:, None]), tolerance)
 
-    def propose(self, stop: float, coefficients: Array, tolerance: Callable[[Array], Array]) -> None:
+    def propose(
+        self, stop: float, coefficients: Array, tolerance: Callable[[Array], Array]
+    ) -> None:
         """Take this piece as the guess."""
         self._withdraw()
         start = self.pieces.edges[-1]

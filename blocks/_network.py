@@ -62,7 +62,9 @@ def _incoming(team: Team, link_delays: Any) -> dict[str, dict[str, Any]]:
     return found
 
 
-def _add_body(bd: Any, team: Team, i: int, body: Body, x0: Array, actuator: Any, agent: Any) -> None:
+def _add_body(
+    bd: Any, team: Team, i: int, body: Body, x0: Array, actuator: Any, agent: Any
+) -> None:
     """Close the loop of one agent's controller over its actuator, plant and sensor."""
     statement, name, n = team._statement, team.names[i], team.nstates[i]
     rows = np.r_[indices([statement.x[i]]), statement.nstates + indices([statement.y[i]])]
@@ -118,7 +120,9 @@ def build(
 ) -> Any:
     """The compiled diagram, whose time zero is the time `origin` of the user's plants."""
     team, (real, amplification) = design.team, realization_for(design, form)
-    bodies = [body_of(a, own, origin) for a, own in zip(team._statement.agents, _each(team, plants))]
+    bodies = [
+        body_of(a, own, origin) for a, own in zip(team._statement.agents, _each(team, plants))
+    ]
     states, incoming = _initial_states(team, bodies, initial_state), _incoming(team, link_delays)
     bd = new_diagram("network")
     accuracy = accuracy_for(team, states, amplification)

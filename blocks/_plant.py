@@ -18,7 +18,11 @@ class MapBlock(VectorBlock):
     """`y = function(t, u)`."""
 
     def __init__(
-        self, function: Callable[[float, Array], Any], insizes: list[int], size: int, **blockargs: Any
+        self,
+        function: Callable[[float, Array], Any],
+        insizes: list[int],
+        size: int,
+        **blockargs: Any,
     ) -> None:
         self._function = function
         super().__init__(insizes, [size], np.zeros(0), True, **blockargs)
@@ -33,7 +37,9 @@ class MapBlock(VectorBlock):
 class PlantBlock(VectorBlock):
     """`x' = dynamics(t, x, u) + B1 w`, from the ports u and w to x."""
 
-    def __init__(self, dynamics: Dynamics, B1: Array, ncon: int, x0: Array, **blockargs: Any) -> None:
+    def __init__(
+        self, dynamics: Dynamics, B1: Array, ncon: int, x0: Array, **blockargs: Any
+    ) -> None:
         self._dynamics, self._B1, self._ncon = dynamics, B1, ncon
         super().__init__([ncon, B1.shape[1]], [len(x0)], x0, False, **blockargs)
 

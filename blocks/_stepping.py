@@ -101,6 +101,9 @@ class Recorder:
 class Stepper(scipy.integrate.OdeSolver):
     """Runs the recorder's method from break to break."""
 
+    t: float
+    y: Array
+
     def __init__(
         self,
         fun: Callable[[float, Array], Array],

@@ -18,7 +18,6 @@ from ._analysis.time_response import (
 )
 from ._base.errors import AccuracyError, AssumptionError, DelayWarning, LimitError
 from ._plots.agent import agent_plot
-from ._plots.network import network_plot
 from ._plots.frequency import (
     bode_plot,
     nichols_plot,
@@ -27,6 +26,7 @@ from ._plots.frequency import (
     singular_values_plot,
 )
 from ._plots.kernel import kernel_plot
+from ._plots.network import network_plot
 from ._studies.candidates import Candidate, pade_design
 from ._studies.comparison import PadeComparison, compare_pade
 from ._studies.scoring import Score, mismatch_cost, score
@@ -41,4 +41,63 @@ from ._team.team import Team
 
 __version__ = "0.1.0"
 
-__all__ = ['AccuracyError', 'AgentController', 'AssumptionError', 'Candidate', 'CostSweep', 'Delay', 'DelaySystem', 'DelayWarning', 'Design', 'FIR', 'LimitError', 'LoopShift', 'Message', 'PadeComparison', 'Realization', 'Score', 'Team', 'agent_plot', 'append', 'bandwidth', 'bode_plot', 'combine_tf', 'compare_pade', 'completion', 'cost_sweep', 'delay', 'delay_margin', 'feedback', 'forced_response', 'impulse_response', 'initial_response', 'interconnect', 'is_stable', 'kernel_plot', 'lft', 'loop_shift', 'margin', 'mismatch_cost', 'network_plot', 'nichols_plot', 'norm', 'nyquist_plot', 'nyquist_response', 'pade', 'pade_design', 'parallel', 'pole_zero_map', 'pole_zero_plot', 'poles', 'sample_system', 'score', 'series', 'singular_values_plot', 'stability_margins', 'step_info', 'step_response', 'synthesize', 'zeros']
+__all__ = [
+    "FIR",
+    "AccuracyError",
+    "AgentController",
+    "AssumptionError",
+    "Candidate",
+    "CostSweep",
+    "Delay",
+    "DelaySystem",
+    "DelayWarning",
+    "Design",
+    "LimitError",
+    "LoopShift",
+    "Message",
+    "PadeComparison",
+    "Realization",
+    "Score",
+    "Team",
+    "agent_plot",
+    "append",
+    "bandwidth",
+    "bode_plot",
+    "combine_tf",
+    "compare_pade",
+    "completion",
+    "cost_sweep",
+    "delay",
+    "delay_margin",
+    "feedback",
+    "forced_response",
+    "impulse_response",
+    "initial_response",
+    "interconnect",
+    "is_stable",
+    "kernel_plot",
+    "lft",
+    "loop_shift",
+    "margin",
+    "mismatch_cost",
+    "network_plot",
+    "nichols_plot",
+    "norm",
+    "nyquist_plot",
+    "nyquist_response",
+    "pade",
+    "pade_design",
+    "parallel",
+    "pole_zero_map",
+    "pole_zero_plot",
+    "poles",
+    "sample_system",
+    "score",
+    "series",
+    "singular_values_plot",
+    "stability_margins",
+    "step_info",
+    "step_response",
+    "synthesize",
+    "zeros",
+]

@@ -1,5 +1,6 @@
 """The single blocks, in diagrams with bdsim's own."""
 
+import itertools
 import math
 
 import bdsim
@@ -18,7 +19,7 @@ def sim():
 
 
 def in_series(bd, *blocks):
-    for first, second in zip(blocks, blocks[1:]):
+    for first, second in itertools.pairwise(blocks):
         bd.connect(first, second)
 
 

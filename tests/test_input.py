@@ -10,7 +10,16 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from support import assert_close, chain, formation, formation_arguments, plant_of, reference, s, solved
+from support import (
+    assert_close,
+    chain,
+    formation,
+    formation_arguments,
+    plant_of,
+    reference,
+    s,
+    solved,
+)
 
 import ctrl_delay as cd
 
@@ -107,7 +116,9 @@ def test_transfer_functions_take_a_cost_on_their_outputs():
     assert_same(*(cd.synthesize(team, chain(2), 0.3) for team in (fractions, states)))
 
 
-@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.parametrize(
+    "duplicate", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
 def test_results_copy_and_pickle(duplicate):
     design = design_of(delay=0.3)
     real, table = design.realize(), cd.compare_pade(design.team, chain(3), 0.3, [1])
@@ -118,7 +129,12 @@ def test_results_copy_and_pickle(duplicate):
     assert np.array_equal(duplicate(real.agents[1]).observer.A, real.agents[1].observer.A)
     clocked = solved("discrete_stable", 1)[2]
     assert_close(clocked.controller(S), duplicate(clocked).controller(S), 1e-14)
-    for system in (design.controller, cd.delay(1, 2), real.agents[0].pi_u, table.pade[1].controller):
+    for system in (
+        design.controller,
+        cd.delay(1, 2),
+        real.agents[0].pi_u,
+        table.pade[1].controller,
+    ):
         twin = duplicate(system)
         assert (type(twin), twin.input_labels) == (type(system), system.input_labels)
         assert np.array_equal(twin(S), system(S))
@@ -127,7 +143,9 @@ def test_results_copy_and_pickle(duplicate):
 @pytest.mark.parametrize("count", [2, 3, 10, 40])
 def test_a_cost_on_relative_positions_alone_is_explained(count):
     team = formation(count, anchor=0)
-    with pytest.raises(cd.AssumptionError, match="'agent0'.*relative positions.*absolute position"):
+    with pytest.raises(
+        cd.AssumptionError, match=r"'agent0'.*relative positions.*absolute position"
+    ):
         cd.synthesize(team, chain(count), 0.3)
 
 

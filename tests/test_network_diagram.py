@@ -142,7 +142,7 @@ def test_a_saturation_limits_what_the_plant_gets(design):
 
 def test_a_nonlinear_plant_replaces_the_model(design):
     def drag(t, x, u, params=None):
-        return [-x[0] ** 2, 0, 0]
+        return [-(x[0] ** 2), 0, 0]
 
     for plant in (drag, ct.nlsys(drag, lambda t, x, u, p: x[:1], states=3, inputs=1, outputs=1)):
         assert_close(kicked(design, plants={"lead": plant}).states[0], 1 / (1 + T), 1e-6)
@@ -159,7 +159,11 @@ def test_the_default_form_gives_way_where_the_papers_amplifies_errors():
 
 def test_awkward_names_stay_apart():
     names = ["a/b[0]", "a_b_0_", r"$\z$"]
-    design = cd.synthesize(cd.Team([ct.ss(-1, 1, 1, 0)] * 3, 1 + np.eye(3), np.eye(3), 1, 1, names=names), chain(3), 0.2)
+    design = cd.synthesize(
+        cd.Team([ct.ss(-1, 1, 1, 0)] * 3, 1 + np.eye(3), np.eye(3), 1, 1, names=names),
+        chain(3),
+        0.2,
+    )
     run = blocks.simulate(design, T, 1.0)
     assert_close(run.outputs, cd.forced_response(design.closed_loop, T, 1.0).outputs, 1e-6)
     assert all(f"{name}.eta" in run.signals for name in names)
@@ -192,8 +196,8 @@ design = cd.synthesize(cd.Team([ct.ss(-1, 1, 1, 0)] * 2, [[2, 1], [1, 2]], [[1, 
 blocks.simulate(design, [0, 1], 1.0)
 assert sys.argv[1:] == ["-g", "--nonsense"] and not plt.get_fignums()
 import bdsim
-bd = bdsim.BDSim(packages="ctrl_delay", sysargs=False, graphics=False, toolboxes=False).blockdiagram()
-bd.DELAY(1)
+sim = bdsim.BDSim(packages="ctrl_delay", sysargs=False, graphics=False, toolboxes=False)
+sim.blockdiagram().DELAY(1)
 """
     command = [sys.executable, "-c", script, "-g", "--nonsense"]
     done = subprocess.run(command, capture_output=True, text=True)

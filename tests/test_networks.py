@@ -22,7 +22,9 @@ def test_equal_delays_on_a_complete_graph_give_the_scalar_result():
 
 def test_delays_add_along_the_fastest_path():
     graph = nx.DiGraph()
-    graph.add_weighted_edges_from([(0, 1, 0.1), (1, 2, 0.2), (0, 2, 0.7), (2, 3, 0), (3, 0, np.inf)], "lag")
+    graph.add_weighted_edges_from(
+        [(0, 1, 0.1), (1, 2, 0.2), (0, 2, 0.7), (2, 3, 0), (3, 0, np.inf)], "lag"
+    )
     inf = np.inf
     expected = [[0, inf, inf, inf], [0.1, 0, inf, inf], [0.3, 0.2, 0, inf], [0.3, 0.2, 0, 0]]
     design = cd.synthesize(formation(4), graph, "lag")

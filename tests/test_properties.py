@@ -29,12 +29,19 @@ class Case:
     def team(self, order=None, units=None, pace=1.0):
         """The team renumbered, with states times `units` and time divided by `pace`."""
         order = range(len(self.agents)) if order is None else order
-        A, B1, B2, C2, D21 = (scipy.linalg.block_diag(*M) for M in zip(*(self.agents[i] for i in order)))
+        A, B1, B2, C2, D21 = (
+            scipy.linalg.block_diag(*M) for M in zip(*(self.agents[i] for i in order))
+        )
         C1, D12 = (np.hstack([M[i] for i in order]) for M in (self.C1, self.D12))
         T = np.ones((len(A), 1)) if units is None else units[: len(A), None]
         rate = 1.0 if self.dt else pace
         B = np.hstack([B1 * rate**0.5, B2 * rate])
-        D = np.block([[np.zeros((len(C1), B1.shape[1])), D12], [D21 / rate**0.5, np.zeros((len(C2), B2.shape[1]))]])
+        D = np.block(
+            [
+                [np.zeros((len(C1), B1.shape[1])), D12],
+                [D21 / rate**0.5, np.zeros((len(C2), B2.shape[1]))],
+            ]
+        )
         P = ct.ss(rate * T * A / T.T, T * B, np.vstack([C1, C2]) / T.T, D, self.dt / pace)
         sizes = [(*self.agents[i][2].shape, len(self.agents[i][3])) for i in order]
         return cd.Team.from_plant(P, *zip(*sizes))
@@ -58,9 +65,15 @@ def random_case(seed):
     rows = sum(n + m for n, m, _ in sizes) + 1
     C1, D12 = ([rng.normal(size=(rows, size[k])) for size in sizes] for k in (0, 1))
     shape = (count, count) if seed % 3 == 2 else ()
-    delay = dt * rng.integers(0, 5, shape) if dt else 10 ** (rng.uniform(-6, 3) + rng.uniform(-0.3, 0, shape))
+    delay = (
+        dt * rng.integers(0, 5, shape)
+        if dt
+        else 10 ** (rng.uniform(-6, 3) + rng.uniform(-0.3, 0, shape))
+    )
     delay = 10 ** rng.uniform(-1.5, 0.5, shape) if seed % 4 == 1 else delay
-    return Case([agent(*size) for size in sizes], C1, D12, rng.random((count, count)) < 0.45, delay, dt)
+    return Case(
+        [agent(*size) for size in sizes], C1, D12, rng.random((count, count)) < 0.45, delay, dt
+    )
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -93,7 +106,9 @@ def test_renumbering_and_units_change_nothing(seed):
     other = cd.synthesize(team, case.graph[np.ix_(order, order)], delay / pace)
     assert other.cost == pytest.approx(design.cost, rel=1e-8)
     u, y = (
-        np.concatenate([np.flatnonzero(np.repeat(np.arange(len(order)), sizes) == i) for i in order])
+        np.concatenate(
+            [np.flatnonzero(np.repeat(np.arange(len(order)), sizes) == i) for i in order]
+        )
         for sizes in (design.team.ncon, design.team.nmeas)
     )
     points = (np.exp(S),) * 2 if case.dt else (S, S * pace)
@@ -131,8 +146,16 @@ def random_system(rng, p, m, depth):
         ends = B - np.exp(-s * tau) * (scipy.linalg.expm(A * tau) @ B)
         return cd.FIR(A, B, C, tau, D), C @ resolvent @ ends + D
     k = rng.integers(2, 4)
-    shapes = {3: [(p, m), (p, m)], 4: [(p, k), (k, m)], 5: [(p, m), (m, p)], 6: [(p + k, m + 1), (1, k)]}
-    (G, g), (H, h) = (random_system(rng, *shape, rng.integers(depth)) for shape in shapes.get(kind, [(p, m), (m, m)]))
+    shapes = {
+        3: [(p, m), (p, m)],
+        4: [(p, k), (k, m)],
+        5: [(p, m), (m, p)],
+        6: [(p + k, m + 1), (1, k)],
+    }
+    (G, g), (H, h) = (
+        random_system(rng, *shape, rng.integers(depth))
+        for shape in shapes.get(kind, [(p, m), (m, m)])
+    )
     if kind == 3:
         return G - H, g - h
     if kind == 4:

@@ -43,7 +43,9 @@ def test_each_row_predicts_the_cost_of_its_nominal_controller(design, table):
         assert type(row.nominal_controller) is ct.StateSpace
         assert cd.norm(P.lft(row.nominal_controller), 2) ** 2 == pytest.approx(row.predicted_cost)
     assert table.centralized.predicted_cost == pytest.approx(ct.norm(P.lft(ct.h2syn(P, 3, 3))) ** 2)
-    assert table.instant.predicted_cost == pytest.approx(cd.synthesize(design.team, chain(3), 0).cost)
+    assert table.instant.predicted_cost == pytest.approx(
+        cd.synthesize(design.team, chain(3), 0).cost
+    )
     assert table.no_communication.true_cost == pytest.approx(design.cost_without_communication)
 
 
@@ -71,7 +73,9 @@ def test_the_comparison_plots(table):
     percent = [100 * row.excess / row.optimal_cost for row in table.pade.values()]
     assert_close(table.plot().lines[0][0].get_ydata(), percent, 1e-12)
     bode = table.bode_plot(inputs="a_y[0]", outputs=["c_u[0]"], omega=[0.1, 1, 2])
-    assert_close(bode.lines[0, 0][2].get_ydata(), abs(table.pade[1].controller([0.1j, 1j, 2j])[2, 0]), 1e-10)
+    assert_close(
+        bode.lines[0, 0][2].get_ydata(), abs(table.pade[1].controller([0.1j, 1j, 2j])[2, 0]), 1e-10
+    )
     assert table.bode_plot().axes.shape == (4, 1)
     assert table.step_plot().axes.shape == (3, 1)
     assert table.step_plot(["a_w[0]", "b_w[0]"], "z_c_u[0]", 5).axes.shape == (1, 2)
@@ -109,7 +113,9 @@ def test_a_missing_link_and_an_early_one_are_named(design):
     assert "'a' uses the measurement of 'c', and the network has no such link" in central.violations
     assert len(central.violations) == 6
     assert hasty.violations == approximated.violations
-    assert hasty.violations[0] == "'b' uses the measurement of 'a' too early: it arrives after 0.5 s"
+    assert (
+        hasty.violations[0] == "'b' uses the measurement of 'a' too early: it arrives after 0.5 s"
+    )
     assert len(hasty.violations) == 3
 
 

@@ -191,7 +191,9 @@ def test_the_cost_does_not_depend_on_the_units_of_the_states():
     T = np.diag(10.0 ** np.array([-5, 5, 4, -4, 0, 5, -5, 3]))
     inverse = scipy.linalg.inv(T)
     team = cd.Team.from_plant(ct.ss(T @ P.A @ inverse, T @ P.B, P.C @ inverse, P.D), *sizes)
-    assert cd.synthesize(team, data["S"], 0.5).cost == pytest.approx(data["results"][1]["cost"], rel=1e-9)
+    assert cd.synthesize(team, data["S"], 0.5).cost == pytest.approx(
+        data["results"][1]["cost"], rel=1e-9
+    )
 
 
 class Counting(concurrent.futures.ProcessPoolExecutor):
@@ -216,7 +218,10 @@ def test_a_dask_cluster_solves_the_riccati_equations():
 
     data = reference("four_agents")
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
         for executor in (client.get_executor(), client):
             design = cd.synthesize(team_of(data), data["S"], 0.5, executor=executor)
             assert design.cost == pytest.approx(data["results"][1]["cost"], rel=1e-9)

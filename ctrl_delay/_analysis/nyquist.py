@@ -111,7 +111,7 @@ def nyquist_response(
     if omega is not None:
         omega = np.sort(real_array(omega, "omega").ravel())
     elif omega_limits is not None:
-        omega = np.geomspace(*omega_limits, omega_num or 1000)
+        omega = np.geomspace(omega_limits[0], omega_limits[1], omega_num or 1000)
     responses = [
         _response(sys, omega, return_contour, warn_encirclements, dict(kwargs))
         if has_delay(sys)

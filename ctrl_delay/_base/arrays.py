@@ -1,5 +1,6 @@
 """Users' numbers, turned into clean private copies where they enter."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -117,7 +118,7 @@ def signal_function(
 def slices(sizes: Any) -> list[slice]:
     """Consecutive slices of the given sizes."""
     ends = np.cumsum([0, *sizes], dtype=int).tolist()
-    return [slice(a, b) for a, b in zip(ends, ends[1:])]
+    return [slice(a, b) for a, b in itertools.pairwise(ends)]
 
 
 def indices(parts: Any) -> Array:

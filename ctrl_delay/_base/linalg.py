@@ -1,5 +1,7 @@
 """Linear algebra whose accuracy does not depend on the units of the states."""
 
+import itertools
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -82,7 +84,7 @@ def strong_components(edges: Array) -> list[Array]:
         labels = csgraph.connected_components(graph, connection="strong")[1]
     order = labels.argsort(kind="stable")
     cuts = [0, *(np.diff(labels[order]).nonzero()[0] + 1).tolist(), len(order)]
-    return [order[a:b] for a, b in zip(cuts, cuts[1:])]
+    return [order[a:b] for a, b in itertools.pairwise(cuts)]
 
 
 def cycles(edges: Array) -> list[Array]:
@@ -115,7 +117,7 @@ def is_singular(M: Array, size: Array | None = None) -> bool:
         return True
     # This spectral radius is the condition number under the best scaling of rows and columns.
     growth = np.abs(inverse) @ (np.abs(M) if size is None else size)
-    return not np.isfinite(growth).all() or spectral_radius(growth) * _CANCELLED > 0.1
+    return not np.isfinite(growth).all() or bool(spectral_radius(growth) * _CANCELLED > 0.1)
 
 
 def spectral_radius(M: Array) -> Array:

@@ -93,7 +93,10 @@ def total(models: list[Model]) -> Model:
 def placed(parts: list[tuple[Model, Array, Array]], shape: tuple[int, int]) -> Model:
     """The sum of models that each cover the listed rows and columns of a larger matrix."""
     models, rows, columns = zip(*parts)
-    left, right = np.eye(shape[0])[:, np.concatenate(rows)], np.eye(shape[1])[np.concatenate(columns)]
+    left, right = (
+        np.eye(shape[0])[:, np.concatenate(rows)],
+        np.eye(shape[1])[np.concatenate(columns)],
+    )
     return scaled(stack(list(models)), left, right)
 
 

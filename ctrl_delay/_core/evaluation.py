@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array
 from .._base.linalg import EPS
+from .._base.threads import one_thread
 from . import structure
 from .channels import Lag
 from .model import Model

@@ -48,7 +48,7 @@ def _absorb_one(flat: Model) -> Model | None:
 
 
 def _sources(flat: Model, derivative: int) -> list[int] | None:
-    """The channels that feed a derivative through delays alone; None if it is fed anything rough."""
+    """The channels that feed a derivative through delays alone; None if its input is rough."""
     found: list[int] = []
     pending = [derivative]
     while pending:

@@ -147,7 +147,10 @@ class Model:
     @cached_property
     def equations(self) -> Array:
         """The part of the pencil on `[x; w; u]` that does not depend on s."""
-        rates, output = np.hstack([self.A, self.B2, self.B1]), np.hstack([self.C1, self.D12, self.D11])
+        rates, output = (
+            np.hstack([self.A, self.B2, self.B1]),
+            np.hstack([self.C1, self.D12, self.D11]),
+        )
         return np.vstack([-rates, np.zeros((self.nw, rates.shape[1])), output])
 
     @cached_property

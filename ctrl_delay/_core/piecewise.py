@@ -167,9 +167,10 @@ def fit(
     nodes, matrix = legendre.lobatto_fit(terms)
     resolution = SAME_TIME * np.abs(edges).max()
     starts, stops = edges[:-1], edges[1:]
-    done_starts, done, peak = [], [], np.zeros(())
+    done_starts: list[Array] = []
+    done, peak = [], np.zeros(())
     while len(starts):
-        limits.PIECES.check(len(starts) + sum(map(len, done)))
+        limits.PIECES.check(len(starts) + sum(map(len, done_starts)))
         widths = stops - starts
         # The end nodes stand just inside, since the function may jump at an edge.
         inset = np.minimum(resolution / 4, widths / 4)

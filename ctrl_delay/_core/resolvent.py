@@ -5,6 +5,7 @@ one real product.
 """
 
 import graphlib
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
@@ -26,8 +27,7 @@ def inverses(M: Array) -> Array:
         return np.concatenate([inverses(half) for half in np.array_split(M, 2)])
 
 
-def _span(used: Array) -> slice:
-    (where,) = np.nonzero(used)
+def _span(where: Array) -> slice:
     return slice(where[0], where[-1] + 1) if len(where) else slice(0, 0)
 
 
@@ -35,8 +35,8 @@ class Gain:
     """A real matrix, of which only the rows and the span of columns that are not zero are used."""
 
     def __init__(self, M: Array) -> None:
-        (rows,), self._columns = np.nonzero(M.any(axis=1)), _span(M.any(axis=0))
-        whole = _span(M.any(axis=1))
+        rows, self._columns = np.flatnonzero(M.any(axis=1)), _span(np.flatnonzero(M.any(axis=0)))
+        whole = _span(rows)
         self._rows = whole if 2 * len(rows) > whole.stop - whole.start else rows
         self._M = np.ascontiguousarray(M[self._rows, self._columns])
 
@@ -66,24 +66,28 @@ def _triangular(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     return A, B, C
 
 
+def _diagonal_blocks(A: Array) -> Iterator[slice]:
+    """Short runs of states below which A is zero."""
+    start = reach = 0
+    for k in range(len(A)):
+        reach = max(reach, np.flatnonzero(A[:, k]).max(initial=0))
+        if k + 1 == len(A) or (reach <= k and k + 3 - start >= _BLOCK):
+            yield slice(start, start := k + 1)
+
+
 class Resolvent:
     """Back substitution by blocks, over the states that lie between the inputs and the outputs."""
 
     def __init__(self, A: Array, B: Array, C: Array) -> None:
-        fed = linalg.reachable(A, B.any(axis=1)[:, None])[:, 0]
-        (live,) = np.nonzero(fed & linalg.reachable(A.T, C.any(axis=0)[:, None])[:, 0])
-        A, B, C, self._blocks = A[np.ix_(live, live)], B[live], C[:, live], []
+        fed = linalg.reachable(A, np.abs(B).sum(axis=1, keepdims=True))
+        live = np.flatnonzero(fed & linalg.reachable(A.T, np.abs(C.T).sum(axis=1, keepdims=True)))
+        A, B, C = A[np.ix_(live, live)], B[live], C[:, live]
         if len(live):
             A, B, C = _triangular(A, B, C)
-        # A block may begin at any state whose column and those before it end above it.
-        lowest = np.maximum.accumulate(np.where(np.tril(A) != 0, np.arange(len(A))[:, None], 0).max(axis=0, initial=0))
-        edges = [0]
-        for k in range(1, len(A) + 1):
-            if k == len(A) or (k - edges[-1] >= _BLOCK - 2 and lowest[k - 1] < k):
-                edges.append(k)
-        for start, stop in zip(edges, edges[1:]):
-            own = slice(start, stop)
-            self._blocks.append((own, A[own, own], Gain(A[own, stop:]), Gain(B[own])))
+        self._blocks = [
+            (own, A[own, own], Gain(A[own, own.stop :]), Gain(B[own]))
+            for own in _diagonal_blocks(A)
+        ]
         self._B, self._outputs = B, [(own, Gain(C[:, own])) for own in _runs(C)]
 
     def add(self, s: Array, inputs: Array | None, total: Array) -> None:
@@ -105,5 +109,9 @@ class Resolvent:
 def _runs(C: Array) -> list[slice]:
     """The columns in runs that are all sparse, and then short, or all dense."""
     dense = np.count_nonzero(C, axis=0) > _BLOCK
-    cuts = [k for k in range(1, len(dense)) if dense[k] != dense[k - 1] or (not dense[k] and k % (2 * _BLOCK) == 0)]
+    cuts = [
+        k
+        for k in range(1, len(dense))
+        if dense[k] != dense[k - 1] or (not dense[k] and k % (2 * _BLOCK) == 0)
+    ]
     return slices(np.diff([0, *cuts, len(dense)]))

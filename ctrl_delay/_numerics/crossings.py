@@ -77,7 +77,7 @@ class OpenLoop:
         return envelopes.filled(self.coarse, active, self._span, budget)[0]
 
     def curve(self, level: float, budget: int) -> Array:
-        """Frequencies for a smooth curve, until the gain stays below `level` or `budget` is used."""
+        """Frequencies for a smooth curve, until the gain stays below `level` or `budget` ends."""
         span = 5 * self._span
         last = np.flatnonzero(self._bound >= level).max(initial=len(self._bound) // 2)
         coarse = self.coarse[: last + 2]

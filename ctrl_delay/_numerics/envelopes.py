@@ -8,8 +8,8 @@ from .._base import linalg
 from .._base.arrays import Array
 from .._core import structure
 from .._core.evaluation import Transfer, channel_matrix, in_batches
-from .._core.resolvent import inverses
 from .._core.model import Model
+from .._core.resolvent import inverses
 
 # Grid points for each turn that the delays give the phase.
 _POINTS_PER_TURN = 12

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import elementwise
 
-from .._base.threads import one_thread
 from .._base import linalg
 from .._base.arrays import Array
+from .._base.threads import one_thread
 from .._core import legendre, structure
 from .._core.model import Model
 from . import envelopes, pade, responses

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array
 from .._base.errors import AccuracyError
+from .._base.threads import one_thread
 from .._core import algebra
 from . import pade
 from .stability import Loop, Spectrum
@@ -47,7 +47,9 @@ class Roots:
     short: bool = False
 
 
-def polish(logarithm: Callable[[Array], Array], start: Array, floor: float, rounds: int = _ROUNDS) -> Array:
+def polish(
+    logarithm: Callable[[Array], Array], start: Array, floor: float, rounds: int = _ROUNDS
+) -> Array:
     """Zeros of `exp(logarithm)` from guesses, NaN where the iteration does not settle.
 
     `floor` is the modulus below which errors count in absolute terms.
@@ -78,7 +80,12 @@ def polish(logarithm: Callable[[Array], Array], start: Array, floor: float, roun
 
 
 def refine(
-    logarithm: Callable[[Array], Array], guesses: Array, floor: float, span: float, known: Array, rounds: int = _ROUNDS
+    logarithm: Callable[[Array], Array],
+    guesses: Array,
+    floor: float,
+    span: float,
+    known: Array,
+    rounds: int = _ROUNDS,
 ) -> Array:
     """The zeros that `guesses` lead to, with their conjugates, joined to those `known`.
 

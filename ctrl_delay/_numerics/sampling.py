@@ -23,7 +23,7 @@ _NO_TAP = 1e-11
 def shift_register(taps: Array) -> Model:
     """`y[k] = sum over j of taps[j] u[k - j]`, storing each input no longer than it is needed."""
     _, p, m = taps.shape
-    used = taps[1:].any(axis=1)
+    used: Array = np.any(taps[1:], axis=1)
     lengths = [int(np.flatnonzero(column).max(initial=-1)) + 1 for column in used.T]
     limits.SAMPLED.check(sum(lengths))
     A = linalg.block_diag([np.eye(k, k=-1) for k in lengths])
@@ -80,7 +80,7 @@ def _interpolating_all(model: Model, dt: float) -> list[Model]:
 
 
 def _flow(model: Model, time: float) -> tuple[Array, Array]:
-    """With `[u; w]` held: the maps from `[x; u; w]` to x after `time`, and to its mean till then."""
+    """With `[u; w]` held: the maps from `[x; u; w]` to x after `time`, and to its mean."""
     n, m = model.B.shape
     joint = np.zeros((2 * n + m, 2 * n + m))
     joint[:n, : n + m], joint[n + m :, :n] = np.hstack([model.A, model.B]) * time, np.eye(n)
@@ -94,7 +94,7 @@ def hold_with_loops(model: Model, dt: float) -> Model:
     An output needs values at the sampling instants, so the channels that it reads directly
     get a second copy that gives those.
     """
-    n, (p, m) = model.nstates, model.shape
+    n, p = model.nstates, model.noutputs
 
     def z_from(states: Array) -> Array:
         return model.C2 @ states + np.hstack([np.zeros((model.nz, n)), model.D[p:]])

@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array
 from .._base.linalg import EPS
+from .._base.threads import one_thread
 from .._core import legendre
 from .._core.model import Model
 from .._core.piecewise import SAME_TIME, TERMS, Piecewise
@@ -26,6 +26,9 @@ _ROUNDING = 100 * EPS
 # Neighbouring pieces disagree by a few times their own error. A disagreement must be this many
 # times larger to count as a jump, or the run would chase its own errors.
 _LENIENCE = 30
+
+# Sizes are roots of squares, which underflow below this.
+_NOTHING = 1e-150
 
 # The steps over which the pace of a run is judged against the limit.
 _PACE_STEPS = 4_000
@@ -133,7 +136,7 @@ class Simulation:
         floor = rounding * np.outer(np.abs(self._readout).sum(axis=1), largest)
         floor[m.nstates :] += _ROUNDING * np.abs(m.D) @ input_peak
         floor[m.nstates :] += self._echoes @ floor[self._z]
-        return self._tolerance * peak + floor + 1e-290
+        return self._tolerance * peak + floor + _NOTHING
 
     def _attempt(self, a: float, b: float) -> float | None:
         """Take the step; or reject it, and return its truncation error over the allowed one."""
@@ -158,7 +161,7 @@ class Simulation:
         peak = np.maximum(self._peak, _size(signals))
         input_peak = np.maximum(self._input_peak, _size(inputs))
         allowed = self._allowed(peak, input_peak, length)
-        input_allowed = self._tolerance * input_peak + 1e-290
+        input_allowed = self._tolerance * input_peak + _NOTHING
         for line in step.lines:
             rows, floor = m.ninputs + line.w, line.gain @ allowed[self._z][line.z]
             if line.table is not None:

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.threads import one_thread
 from .._base import linalg
 from .._base.arrays import Array
 from .._base.errors import AccuracyError
+from .._base.threads import one_thread
 from .._core import structure
 from .._core.evaluation import channel_matrix, log_determinant
-from .._core.resolvent import inverses
 from .._core.model import Model
+from .._core.resolvent import inverses
 from .envelopes import Envelope, corner_frequencies, log_grid
 from .tracking import Track, track
 

@@ -13,9 +13,9 @@ import scipy.linalg
 from .._base.arrays import Array
 from .._core import legendre, piecewise, structure
 from .._core.channels import Kernel, Lag, tabulate
-from .._core.resolvent import inverses
 from .._core.model import Model
 from .._core.piecewise import SAME_TIME, TERMS, Piecewise
+from .._core.resolvent import inverses
 
 AT_START, AT_END = legendre.basis(np.array([0.0, 1.0]), TERMS)
 

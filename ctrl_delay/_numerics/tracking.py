@@ -37,7 +37,9 @@ def wrapped(change: Array) -> Array:
     return change - 2j * np.pi * np.round(change.imag / (2 * np.pi))
 
 
-def track(logarithm: Callable[[Array], Array], omega: Array, span: float, budget: float = np.inf) -> Track:
+def track(
+    logarithm: Callable[[Array], Array], omega: Array, span: float, budget: float = np.inf
+) -> Track:
     """Refine the rising grid `omega` until no turn of the phase can hide between its points.
 
     `logarithm` may be on any branch and of any shape, frequency first; entries that are not

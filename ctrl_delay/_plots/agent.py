@@ -123,7 +123,9 @@ def _draw_block(sheet: Sheet, box: _Box, block: Block, caption: tuple[str, str])
         return sheet.disc(box.centre, 1, WHITE)
     sheet.box(box.centre, box.half, GREEN if block.depends_on_delay else WHITE)
     if block.role == "sum":
-        return sheet.text((x, y), "each share: FIR + delay" * (block.name == "message"), 8, rotation=90)
+        return sheet.text(
+            (x, y), "each share: FIR + delay" * (block.name == "message"), 8, rotation=90
+        )
     if formula:
         sheet.text((x, y + 0.6), formula, 13)
     return sheet.text((x, y - 1.2 * bool(formula)), word, 8 if formula else 10)
@@ -159,7 +161,9 @@ def _entrances(
     return {signal.key: ((0, y), RIGHT) for signal, y in rows.items()}
 
 
-def _exits(sheet: Sheet, agent: AgentController, at: dict[str, _Box]) -> list[tuple[Any, list[Pin]]]:
+def _exits(
+    sheet: Sheet, agent: AgentController, at: dict[str, _Box]
+) -> list[tuple[Any, list[Pin]]]:
     """Name what leaves at the right edge, and give the pin of each such signal."""
     wiring, (x, y) = agent._wiring, at["control"].centre
     if agent.form == "paper":
@@ -175,7 +179,9 @@ def _exits(sheet: Sheet, agent: AgentController, at: dict[str, _Box]) -> list[tu
     return [(signal.key, [((x + 7, row), RIGHT)]) for signal, row in ends]
 
 
-def _draw_wires(sheet: Sheet, agent: AgentController, blocks: list[Block], at: dict[str, _Box]) -> int:
+def _draw_wires(
+    sheet: Sheet, agent: AgentController, blocks: list[Block], at: dict[str, _Box]
+) -> int:
     """Draw the wires with their names and signs, and give the height of the highest."""
     sources, ports = _entrances(sheet, agent, blocks, at), []
     for block in blocks:

@@ -30,11 +30,15 @@ def _finished(ax: Any, **labels: str) -> ct.ControlPlot:
     return ct.ControlPlot(lines, np.array([[ax]]), ax.figure, legend=ax.legend(fontsize="small"))
 
 
-def excess_plot(orders: list[int], excess: Array, errors: Array, silence: float, ax: Any) -> ct.ControlPlot:
+def excess_plot(
+    orders: list[int], excess: Array, errors: Array, silence: float, ax: Any
+) -> ct.ControlPlot:
     """Fractions of the optimal cost against the Padé order."""
     ax = ax or plt.subplots(layout="constrained")[1]
     ax.semilogy(orders, 100 * np.maximum(excess, _FLOOR), "o-", label="true cost above the optimum")
-    ax.semilogy(orders, 100 * np.maximum(np.abs(errors), _FLOOR), "s--", label="error of the predicted cost")
+    ax.semilogy(
+        orders, 100 * np.maximum(np.abs(errors), _FLOOR), "s--", label="error of the predicted cost"
+    )
     ax.axhline(100 * max(silence, _FLOOR), color="k", linestyle=":", label="no communication")
     ax.set_xticks(orders)
     return _finished(
@@ -104,12 +108,16 @@ def overlaid_steps(systems: list[Any], inputs: Any, outputs: Any, timepts: Any) 
     """Step responses of systems with the same signals; the first is dashed and on top."""
     first, columns = systems[0], select(inputs, systems[0].input_labels)
     t = step_response(first, timepts, input_indices=columns).time
-    y = np.array([step_response(s, t, input_indices=columns, squeeze=False).outputs for s in systems])
+    y = np.array(
+        [step_response(s, t, input_indices=columns, squeeze=False).outputs for s in systems]
+    )
     rows = select(outputs, first.output_labels)
     if outputs is None:
         rows = np.sort(np.argsort(-np.ptp(y, axis=0).max(axis=(1, 2)))[:_OUTPUTS_SHOWN])
     shape, size = (len(rows), len(columns)), (3.5 + 3 * len(columns), 1.2 + 1.8 * len(rows))
-    figure, axes = plt.subplots(*shape, squeeze=False, sharex=True, figsize=size, layout="constrained")
+    figure, axes = plt.subplots(
+        *shape, squeeze=False, sharex=True, figsize=size, layout="constrained"
+    )
     lines = np.empty(shape, object)
     for (a, b), ax in np.ndenumerate(axes):
         lines[a, b] = ax.plot(t, y[:, rows[a], b].T)

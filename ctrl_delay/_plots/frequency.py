@@ -16,10 +16,16 @@ from .._systems.frequency_data import DelayFrequencyData
 from .._systems.operands import model_of
 from .text import literal
 
-_NYQUIST_KEYS = (
-    "omega_limits omega_num warn_encirclements warn_nyquist indent_radius indent_points "
-    "indent_direction encirclement_threshold"
-).split()
+_NYQUIST_KEYS = [
+    "omega_limits",
+    "omega_num",
+    "warn_encirclements",
+    "warn_nyquist",
+    "indent_radius",
+    "indent_points",
+    "indent_direction",
+    "encirclement_threshold",
+]
 
 
 def _is_plain(data: Any, kwargs: dict[str, Any]) -> bool:

@@ -57,11 +57,11 @@ def network_plot(realization: Realization, agents: Any = None) -> Figure:
             sheet.wire([(max(bus[m.sender] for m in heard) - 4.8, y - 2.3), (23, y - 2.3)])
     symbol = r"$\eta, \tilde{\nu}$" if realization.form == "paper" else "$v$"
     for agent in senders:
-        x, y = bus[agent.name], row[agent.name] + 2.3
-        taps = sorted([y, *(row[m.receiver] for m in agent.sends if m.receiver in row)])
-        sheet.wire([(23, y), (x, y)], arrow=False)
+        x, out = bus[agent.name], row[agent.name] + 2.3
+        taps = sorted([out, *(row[m.receiver] for m in agent.sends if m.receiver in row)])
+        sheet.wire([(23, out), (x, out)], arrow=False)
         sheet.wire([(x, taps[0]), (x, taps[-1])], arrow=False)
-        sheet.text((23.6, y + 0.5), symbol, 12, ha="left", va="baseline")
+        sheet.text((23.6, out + 0.5), symbol, 12, ha="left", va="baseline")
         for tap in taps[1:-1]:
             sheet.disc((x, tap))
     sheet.key((0, 5), "delay of a message")

@@ -1,6 +1,7 @@
 """Right-angled wires on a grid, around blocks and with few bends and crossings."""
 
 import heapq
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -33,7 +34,7 @@ class _Board:
         self._used: dict[Point, dict[object, set[Point]]] = {}
 
     def _mark(self, net: object, path: list[Point]) -> None:
-        for a, b in zip(path, path[1:]):
+        for a, b in itertools.pairwise(path):
             for here, there in ((a, b), (b, a)):
                 heading = (there[0] - here[0], there[1] - here[1])
                 self._used.setdefault(here, {}).setdefault(net, set()).add(heading)

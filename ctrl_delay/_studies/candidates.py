@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.threads import one_thread
 from .._analysis.approximation import pade_order
 from .._base.arrays import Array, indices
 from .._base.caching import Lazy
 from .._base.errors import AccuracyError
 from .._base.progress import progress_bar
+from .._base.threads import one_thread
 from .._core import algebra
 from .._core.model import Model
 from .._team import youla
@@ -88,7 +88,9 @@ def _parameter(team: Team, filters: list[PadeFilter], arrival: Array, real: bool
         members, links = own.subproblem.members, own.subproblem.approximants
         if real:
             times, cut = own.subproblem.for_inputs(arrival[members, own.agent]), np.zeros((1, 1))
-            links = algebra.stack([Model.lag(t, 1) if t < np.inf else Model.static(cut) for t in times])
+            links = algebra.stack(
+                [Model.lag(t, 1) if t < np.inf else Model.static(cut) for t in times]
+            )
         rows, columns = indices(statement.u[j] for j in members), indices([statement.y[own.agent]])
         parts.append((algebra.product(links, own.model), rows, columns))
     return algebra.placed(parts, shape)
@@ -133,7 +135,9 @@ def exact(design: Design) -> Candidate:
     tails = {reaction.stages[-1] for reaction in design._solution.reactions}
     nstates = sum(design.team.nstates) + sum(len(tail.x) for tail in tails if len(tail.members) > 1)
     parameter = partial(_optimal_parameter, design)
-    return Candidate("exact", *[design.cost] * 3, nstates, design.team, parameter)
+    return Candidate(
+        "exact", design.cost, design.cost, design.cost, nstates, design.team, parameter
+    )
 
 
 def of_order(design: Design, order: Any) -> Candidate:

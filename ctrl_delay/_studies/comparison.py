@@ -86,7 +86,9 @@ class PadeComparison:
     def _systems(self, kind: str) -> list[Any]:
         return [getattr(row, kind) for row in (self.exact, *self.pade.values())]
 
-    def bode_plot(self, inputs: Any = None, outputs: Any = None, omega: Any = None) -> ct.ControlPlot:
+    def bode_plot(
+        self, inputs: Any = None, outputs: Any = None, omega: Any = None
+    ) -> ct.ControlPlot:
         """Overlay the controllers as they run on the real network.
 
         `inputs` and `outputs` choose measurements and controls by name or index. The default is
@@ -100,10 +102,12 @@ class PadeComparison:
     def singular_values_plot(
         self, inputs: Any = None, outputs: Any = None, omega: Any = None
     ) -> ct.ControlPlot:
-        """Overlay the closed loops' extreme singular values, from all or some w to all or some z."""
+        """Overlay the closed loops' extreme singular values, from the chosen w to the chosen z."""
         return plots.overlaid_gains(self._systems("closed_loop"), inputs, outputs, omega)
 
-    def step_plot(self, inputs: Any = None, outputs: Any = None, timepts: Any = None) -> ct.ControlPlot:
+    def step_plot(
+        self, inputs: Any = None, outputs: Any = None, timepts: Any = None
+    ) -> ct.ControlPlot:
         """Overlay the closed loops' responses to a step in w.
 
         `inputs` and `outputs` choose entries of w and z by name or index. The default is one

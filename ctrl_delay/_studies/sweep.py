@@ -10,10 +10,10 @@ import networkx as nx
 import numpy as np
 import scipy.sparse
 
-from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array, duration, real_array
 from .._base.progress import progress_bar
+from .._base.threads import one_thread
 from .._plots.comparison import sweep_plot
 from .._team.network import in_samples, links_of, with_common_delay
 from .._team.solution import Solver
@@ -114,5 +114,7 @@ def cost_sweep(
         [_costs(solver, links_of(g, team.names), steps, strictly_proper) for g in graphs.values()]
     )
     silent = solver.solve(with_common_delay(np.zeros((len(team),) * 2), 0.0), strictly_proper)
-    costs, instant = (table[:, :-1], table[:, -1]) if several else (table[0, :-1], float(table[0, -1]))
+    costs, instant = (
+        (table[:, :-1], table[:, -1]) if several else (table[0, :-1], float(table[0, -1]))
+    )
     return CostSweep(seconds, costs, list(graphs), instant, silent.cost)

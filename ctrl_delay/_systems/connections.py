@@ -65,7 +65,8 @@ def combine_tf(tf_array: Sequence[Sequence[Any]], **kwargs: Any) -> Any:
     """A block matrix of systems, given row by row, as `control.combine_tf`."""
     entries = [entry for row in tf_array for entry in row]
     if not _any_ours(entries):
-        return ct.combine_tf(tf_array, **kwargs)
+        rows = [[ct.tf(e) if isinstance(e, ct.StateSpace) else e for e in row] for row in tf_array]
+        return ct.combine_tf(rows, **kwargs)
     if len({len(row) for row in tf_array}) != 1:
         raise ValueError("every row must have the same number of blocks")
     return wrap(block([model_of(e) for e in entries], len(tf_array), len(tf_array[0])), **kwargs)

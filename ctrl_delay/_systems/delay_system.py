@@ -94,6 +94,8 @@ class DelaySystem(ct.LTI):
 
     def __call__(self, x: Any, squeeze: bool | None = None, warn_infinite: bool = True) -> Any:
         """The exact transfer matrix at complex frequencies, shaped as in python-control."""
+        if called_by(ct.describing_function, depth=2):
+            raise TypeError("a delay system is linear; use its frequency response instead")
         s = np.atleast_1d(np.asarray(x, dtype=complex))
         if s.ndim != 1 or not np.isfinite(s).all():
             raise ValueError("x must be a finite complex number or a vector of them")

@@ -65,7 +65,8 @@ def block(entries: list[Model], rows: int, columns: int) -> Model:
 
 def matrices_of(system: ct.StateSpace) -> Model:
     """A state-space system's matrices, whatever its time base."""
-    return Model(*(real_array(getattr(system, M), f"{M} of {system.name}") for M in "ABCD"))
+    A, B, C, D = (real_array(getattr(system, M), f"{M} of {system.name}") for M in "ABCD")
+    return Model(A, B, C, D)
 
 
 def model_of(value: Any, *, discrete: bool = False) -> Model:

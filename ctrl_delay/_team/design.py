@@ -95,11 +95,12 @@ class Design(Lazy):
         return f"<Design: {len(self.team)} agents, {self._delay_text()}, cost {self.cost:.6g}>"
 
     def __str__(self) -> str:
+        silent = self.cost_without_communication
         pairs = int(np.isfinite(self._solution.network.arrival).sum()) - len(self.team)
         return (
             f"Optimal controller for {repr(self.team)[1:-1].replace('Team', 'a team', 1)}\n"
             f"  network: {self._delay_text()}; {pairs} sender-receiver pairs\n"
-            f"  cost:    {self.cost:.6g} ({self.cost_without_communication:.6g} without communication)"
+            f"  cost:    {self.cost:.6g} ({silent:.6g} without communication)"
         )
 
 

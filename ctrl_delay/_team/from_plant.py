@@ -48,7 +48,9 @@ def _own_blocks(
 def _require_independent(noise: Any, owner: Array, names: list[str]) -> None:
     intensity = (noise @ noise.T).tocoo()
     scale, i, j = np.sqrt(intensity.diagonal()), intensity.row, intensity.col
-    coupled = (owner[i] != owner[j]) & (np.abs(intensity.data) > _UNCORRELATED * scale[i] * scale[j])
+    coupled = (owner[i] != owner[j]) & (
+        np.abs(intensity.data) > _UNCORRELATED * scale[i] * scale[j]
+    )
     if coupled.any():
         k = np.argmax(coupled)
         raise AssumptionError(
@@ -78,8 +80,8 @@ def read(P: Any, nstates: Any, ncon: Any, nmeas: Any, names: Any) -> Statement:
     if sum(ns) != P.nstates or nw < 1 or nz < 1:
         raise ValueError(
             f"the sizes add up to {sum(ns)} states, {sum(ms)} controls and {sum(ps)} measurements, "
-            f"and P has {P.nstates} states, {P.ninputs} inputs and {P.noutputs} outputs. The states "
-            "must agree, and P needs disturbances before the controls and z before the measurements"
+            f"and P has {P.nstates} states, {P.ninputs} inputs and {P.noutputs} outputs. The "
+            "states must agree, and P needs w before the controls and z before the measurements"
         )
     names, model = agent_names(names, [None] * len(ns)), matrices_of(P)
     B, C, D = model.B, model.C, model.D

@@ -121,7 +121,9 @@ def _noise_inputs(G: Any, agents: tuple[Agent, ...]) -> list[Array]:
     names, shapes = [a.name for a in agents], [(len(a.A), None) for a in agents]
     flat = _fits(G, [(1, len(a.A)) for a in agents]) and np.ndim(G) == 1
     found = []
-    for agent, value in zip(agents, [G] * len(agents) if flat else _one_each(G, "G", names, shapes)):
+    for agent, value in zip(
+        agents, [G] * len(agents) if flat else _one_each(G, "G", names, shapes)
+    ):
         M = real_matrix(value, f"G of agent {agent.name!r}")
         M = M.T if np.ndim(value) == 1 and len(agent.A) > 1 else M
         if len(M) != len(agent.A):
@@ -158,7 +160,9 @@ def _noise_factor(agent: Agent, G: Array, QN: Any, RN: Any, NN: Any, default_G: 
     return np.vstack([G @ S[:q], S[q:]])
 
 
-def _noise(agents: tuple[Agent, ...], QN: Any, RN: Any, G: Any, NN: Any) -> tuple[Sparse, list[str]]:
+def _noise(
+    agents: tuple[Agent, ...], QN: Any, RN: Any, G: Any, NN: Any
+) -> tuple[Sparse, list[str]]:
     names, inputs = [a.name for a in agents], _noise_inputs(G, agents)
     qs, ps = [g.shape[1] for g in inputs], [len(a.C) for a in agents]
     given = zip(

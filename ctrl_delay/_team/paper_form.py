@@ -7,6 +7,8 @@ nu   = Pi_u nu~
 u    = nu[i] + the sum of nu~_k[i](t - tau) over strict ancestors k
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._base import linalg
@@ -72,10 +74,12 @@ def wire(solution: Solution, i: int) -> Wiring:
 
     eta, nu_tilde = _sent(solution, i)
     nu, b, seen = shop.signal("nu", m), shop.signal("b", p), shop.signal("seen", p)
-    observer = Model(problem.A + EL @ C2, np.hstack([-EL, gamma.B2]), np.eye(n), np.zeros((n, p + m)))
+    observer = Model(
+        problem.A + EL @ C2, np.hstack([-EL, gamma.B2]), np.eye(n), np.zeros((n, p + m))
+    )
     pi_u = gamma.pi_u(**shop.names("Pi_u", [nu_tilde], [nu]))
     pi_b = gamma.pi_b(C2, **shop.names("Pi_b", [nu], [b]))
-    green = {"depends_on_delay": True}
+    green: dict[str, Any] = {"depends_on_delay": True}
     blocks = [
         shop.linear("observer", "observer", observer, [seen, nu_tilde], [eta], state=eta, **green),
         shop.linear("regulator", "regulator", Model.static(F), [eta], [nu_tilde], **green),

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.threads import one_thread
 from .._base import limits
 from .._base.arrays import Array
 from .._base.caching import Lazy
+from .._base.threads import one_thread
 from .._core.model import Model
 from .._systems.callers import namesake
 from . import innovation_form, paper_form, youla
@@ -21,6 +21,8 @@ _WIRERS: dict[str, Callable[[Solution, int], Wiring]] = {
     "paper": paper_form.wire,
     "innovation": innovation_form.wire,
 }
+
+_NAMED_BLOCKS = ("observer", "regulator", "Pi_u", "Pi_b", "FIR", "hold")
 
 
 @dataclass(frozen=True)
@@ -102,13 +104,15 @@ class AgentController:
     plot = namesake("agent_plot")
 
     def __repr__(self) -> str:
-        heard, told = [m.sender for m in self.receives], [m.receiver for m in self.sends]
-        return f"<AgentController {self.name}: {self.form} form; hears {len(heard)}, tells {len(told)}>"
+        links = f"hears {len(self.receives)}, tells {len(self.sends)}"
+        return f"<AgentController {self.name}: {self.form} form; {links}>"
 
     def __str__(self) -> str:
         lines = [f"Controller of {self.name}, {self.form} form"]
         for block in self._wiring.blocks:
-            inputs, outputs = (", ".join(map(self._shown, s)) for s in (block.inputs, block.outputs))
+            inputs, outputs = (
+                ", ".join(map(self._shown, s)) for s in (block.inputs, block.outputs)
+            )
             lines.append(f"  {block.name} ({type(block.system).__name__}): {inputs} -> {outputs}")
         return "\n".join(lines)
 
@@ -134,17 +138,17 @@ def _messages(solution: Solution, form: str, pairs: list[tuple[int, int]]) -> tu
 def _agent_controller(solution: Solution, form: str, i: int) -> AgentController:
     wiring = _WIRERS[form](solution, i)
     blocks = {block.name: block.system for block in wiring.blocks}
-    named = (blocks.get(name) for name in ("observer", "regulator", "Pi_u", "Pi_b", "FIR", "hold"))
+    named = {name.lower(): blocks.get(name) for name in _NAMED_BLOCKS}
     return AgentController(
-        solution.team.names[i],
-        form,
-        *named,
-        {link.inputs[0].agent: link.system for link in wiring.links},
-        blocks,
-        _messages(solution, form, [(i, j) for j in solution.descendants(i)[1:]]),
-        _messages(solution, form, [(k, i) for k in solution.network.senders(i)]),
-        wiring,
-        (solution, form, i),
+        name=solution.team.names[i],
+        form=form,
+        delays={link.inputs[0].agent: link.system for link in wiring.links},
+        blocks=blocks,
+        sends=_messages(solution, form, [(i, j) for j in solution.descendants(i)[1:]]),
+        receives=_messages(solution, form, [(k, i) for k in solution.network.senders(i)]),
+        _wiring=wiring,
+        _origin=(solution, form, i),
+        **named,
     )
 
 

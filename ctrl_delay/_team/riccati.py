@@ -25,6 +25,9 @@ _ON_BOUNDARY = 1e-13
 
 _NEWTON_STEPS = 12
 
+# Up to this size a Newton step is cheap, so it is taken for as long as it helps.
+_FEW_STATES = 20
+
 
 class NoSolutionError(ArithmeticError):
     """No solver found a stabilizing solution with a small residual."""
@@ -44,9 +47,7 @@ class Problem:
     def decoupled(self) -> "Problem":
         """A problem with the same `X`, and with `R = I` and `N = 0`."""
         factor = np.linalg.cholesky(self.R)
-        B, N = (
-            scipy.linalg.solve_triangular(factor, M.T, lower=True).T for M in (self.B, self.N)
-        )
+        B, N = (scipy.linalg.solve_triangular(factor, M.T, lower=True).T for M in (self.B, self.N))
         A, Q = linalg.add_product(self.A, -B, N.T), linalg.add_product(self.Q, -N, N.T)
         return Problem(A, B, symmetric(Q), np.eye(len(self.R)), np.zeros(N.shape), self.discrete)
 
@@ -75,13 +76,15 @@ class Problem:
     def residual(self, X: Array) -> tuple[Array, Array, float]:
         """The closed loop, the residual, and its size, for a decoupled problem."""
         F = self.gain(X)
-        closed, effort = self.A + self.B @ F, F.T @ F
+        # Not in terms of the closed loop, whose large entries would swamp the residual.
+        effort = F.T @ self.curvature(X) @ F
         if self.discrete:
-            residual = closed.T @ X @ closed - X + effort + self.Q
-            terms = np.abs(X.diagonal())
+            flow = self.A.T @ X @ self.A
+            residual, terms = flow - X - effort + self.Q, np.abs(X.diagonal()) + flow.diagonal()
         else:
-            residual = (flow := X @ closed) + flow.T + effort + self.Q
+            residual = (flow := X @ self.A) + flow.T - effort + self.Q
             terms = np.einsum("ij,ji->i", np.abs(X), np.abs(self.A))
+        closed = self.A + self.B @ F
         terms = terms + effort.diagonal() + np.abs(self.Q.diagonal())
         scale = np.sqrt(terms + _NEGLIGIBLE * terms.max() + np.finfo(float).tiny ** 0.5)
         return closed, symmetric(residual), float((np.abs(residual) / np.outer(scale, scale)).max())
@@ -125,7 +128,7 @@ def _refined(p: Problem, solver: Callable[[Problem], Array]) -> tuple[Array, Arr
     X = symmetric(solver(p))
     closed, residual, size = p.residual(X)
     for _ in range(_NEWTON_STEPS):
-        if size <= _CONVERGED:
+        if size <= (_CONVERGED if len(X) > _FEW_STATES else 4 * linalg.EPS):
             break
         better = X + linalg.lyapunov(closed.T, residual, discrete=p.discrete)
         attempt = p.residual(better)

@@ -5,9 +5,9 @@ from typing import Any, Self
 import control as ct
 import numpy as np
 
-from .._base.threads import one_thread
 from .._base import limits, linalg
 from .._base.progress import progress_bar
+from .._base.threads import one_thread
 from . import from_plant, from_weights, subteam
 from .statement import Statement, prefix
 
@@ -160,6 +160,8 @@ class Team:
 
     def __repr__(self) -> str:
         names = self.names if len(self) <= 6 else [*self.names[:3], "...", self.names[-1]]
-        sizes = f"{sum(self.nstates)} states, {sum(self.ncon)} inputs, {sum(self.nmeas)} measurements"
+        sizes = (
+            f"{sum(self.nstates)} states, {sum(self.ncon)} inputs, {sum(self.nmeas)} measurements"
+        )
         clock = f"; dt = {self.dt}" if self.dt else ""
         return f"<Team of {len(self)}: {', '.join(names)}; {sizes}{clock}>"

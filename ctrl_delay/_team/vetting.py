@@ -24,8 +24,8 @@ _REMEDY = 'Use form="innovation", which is the same controller'
 
 def _too_long(tau: float, evidence: str) -> AccuracyError:
     return AccuracyError(
-        f"the paper's form is not accurate at a delay of {tau:g} s: its matrices grow exponentially "
-        f"with the delay and the agents' fastest modes, and {evidence}. {_REMEDY}"
+        f"the paper's form is not accurate at a delay of {tau:g} s: its matrices grow "
+        f"exponentially with the delay and the agents' fastest modes, and {evidence}. " + _REMEDY
     )
 
 

@@ -74,7 +74,9 @@ class Workshop:
     def signal(self, name: str, size: int) -> Signal:
         return Signal(self.agent, name, range(size))
 
-    def names(self, name: str, inputs: Sequence[Signal], outputs: Sequence[Signal]) -> dict[str, Any]:
+    def names(
+        self, name: str, inputs: Sequence[Signal], outputs: Sequence[Signal]
+    ) -> dict[str, Any]:
         return {
             "name": prefix(f"{self.agent}_{name}"),
             "inputs": labels_of(inputs),
@@ -96,12 +98,19 @@ class Workshop:
         system = state_space(model, self.dt, **names)
         return Block(name, role, system, tuple(inputs), tuple(outputs), depends_on_delay)
 
-    def sum(self, name: str, terms: Sequence[Signal], total: Signal, signs: Sequence[int] = ()) -> Block:
-        D = np.kron(signs or [1.0] * len(terms), np.eye(len(total)))
+    def sum(
+        self, name: str, terms: Sequence[Signal], total: Signal, signs: Sequence[int] = ()
+    ) -> Block:
+        D = np.kron(signs or [1] * len(terms), np.eye(len(total)))
         return self.linear(name, "sum", Model.static(D), terms, [total])
 
     def delay(
-        self, name: str, role: Role, time: float, inputs: Sequence[Signal], outputs: Sequence[Signal]
+        self,
+        name: str,
+        role: Role,
+        time: float,
+        inputs: Sequence[Signal],
+        outputs: Sequence[Signal],
     ) -> Block:
         """A delay of `time` seconds, or samples in discrete time."""
         size = sum(map(len, inputs))
@@ -135,7 +144,8 @@ def parts_of(blocks: Sequence[Block]) -> list[Part]:
 
 def connected(parts: Sequence[Part], inputs: Sequence[Signal], outputs: Sequence[Signal]) -> Model:
     """Models with their input and output signals, joined into one."""
-    fed, made = ([signal for part in parts for signal in part[k]] for k in (1, 2))
+    fed = [signal for _, taken, _ in parts for signal in taken]
+    made = [signal for _, _, given in parts for signal in given]
     limits.DENSE.check(sum(map(len, made)))
     models = algebra.stack([part[0] for part in parts])
     wires = _selection(fed, made), _selection(fed, inputs), _selection(outputs, made)

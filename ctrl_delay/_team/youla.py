@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.threads import one_thread
 from .._base import limits, linalg
 from .._base.arrays import Array, indices
+from .._base.threads import one_thread
 from .._core import algebra
 from .._core.model import Model
 from .._numerics.sampling import shift_register
@@ -57,7 +57,9 @@ def optimal_parameter(team: Team, reactions: Sequence[Reaction]) -> Model:
         B, D = np.hstack([tail.B for tail in each]), np.hstack([tail.D for tail in each])
         late = m + np.concatenate([e[reaction.agent] for reaction in group])
         tails.append((replace(each[0], B=B, D=D), group[0].stages[-1].u, late))
-    parameter = algebra.product(algebra.placed(tails, (m, m + p)), algebra.placed(early, (m + p, p)))
+    parameter = algebra.product(
+        algebra.placed(tails, (m, m + p)), algebra.placed(early, (m + p, p))
+    )
     return replace(parameter, cancelled=cancelled_modes(team, reactions))
 
 
@@ -93,7 +95,10 @@ def closed_loop(team: Team, parameter: Model, name: str) -> Any:
     """The system from w to z, with no delay inside a loop."""
     A, B, C, F, L = _local_loops(team)
     (m, n), p, statement = F.shape, len(C), team._statement
-    (C1, D12), (B1, D21) = np.hsplit(statement.cost.toarray(), [n]), np.vsplit(statement.noise.toarray(), [n])
+    (C1, D12), (B1, D21) = (
+        np.hsplit(statement.cost.toarray(), [n]),
+        np.vsplit(statement.noise.toarray(), [n]),
+    )
     # From [w; v] to [z; e], with x and the estimation error x - xhat as the states.
     loops = Model(
         np.block([[A + B @ F, -B @ F], [np.zeros((n, n)), A + L @ C]]),

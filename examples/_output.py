@@ -1,0 +1,13 @@
+"""Where the examples put their figures: `figures/` in the working directory."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+
+def save(figure, name):
+    path = Path("figures") / name
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=130)
+    plt.close(figure)
+    print(f"saved {path}")
