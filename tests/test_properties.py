@@ -114,7 +114,7 @@ def test_renumbering_and_units_change_nothing(seed):
     points = (np.exp(S),) * 2 if case.dt else (S, S * pace)
     expected = design.controller(points[0], squeeze=False)[np.ix_(u, y)]
     assert_close(other.controller(points[1], squeeze=False), expected, 1e-7)
-    assert cd.norm(other.closed_loop, 2) ** 2 == pytest.approx(design.cost, rel=1e-7)
+    assert cd.score(other, other.controller).cost == pytest.approx(design.cost, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

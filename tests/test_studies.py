@@ -56,6 +56,11 @@ def test_pade_designs_take_link_delays():
     assert cd.score(design, rows[1].controller).cost == pytest.approx(rows[1].true_cost, rel=1e-8)
 
 
+def test_a_pade_design_for_a_tiny_delay_is_as_good_as_the_optimum():
+    row = cd.pade_design(team_of(reference("unstable_general")), ring(4), 1e-6, 4)
+    assert row.true_cost == pytest.approx(row.optimal_cost, rel=1e-9)
+
+
 def test_pade_designs_are_for_continuous_time():
     data, _, design = solved("discrete_stable", 1)
     with pytest.raises(ValueError, match="continuous time"):

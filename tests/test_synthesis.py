@@ -96,7 +96,7 @@ def test_without_delay_a_connected_team_is_h2syn(name):
     assert_close(cd.synthesize(team, ring(4), 0).controller(S), K(S), 1e-9)
 
 
-@pytest.mark.parametrize("delay", [np.inf, 1e6])
+@pytest.mark.parametrize("delay", [np.inf, 1e6, 1e300])
 def test_an_infinite_delay_leaves_separate_lqg_controllers(delay):
     agents = [ct.ss([[0, 1], [1, 0]], [[0], [1]], [[1, 0]], 0), ct.ss(0.5, 1, 2, 0)]
     Q, R, N = np.eye(3) + 0.5, np.array([[1, 0.3], [0.3, 2]]), np.full((3, 2), 0.1)

@@ -14,6 +14,12 @@ EPS = float(np.finfo(float).eps)
 # A sum this small beside its terms is rounding. Exact zeros carry the structure of a system.
 _CANCELLED = 16 * EPS
 
+# After this many of its slowest time constants, a stable flow is zero in double precision.
+FORGOTTEN = 1500.0
+
+# A time is long once it holds this many of the fastest time constants.
+_LONG = 1e4
+
 # Up to this many nodes, dense products take less time than making a sparse graph.
 _FEW_NODES = 48
 
@@ -33,7 +39,12 @@ def rescaled(M: Array, d: Array) -> Array:
 def expm(A: Array, t: float | Array = 1.0) -> Array:
     """`exp(A t)`; an array of times gives a stack of matrices."""
     d = balancing(A)
-    scaled = np.multiply.outer(t, rescaled(A, d))
+    A = rescaled(A, d)
+    # Squaring its way to a huge time would overflow, although the result is zero.
+    if A.size and np.max(t, initial=0) > _LONG / (np.abs(A).max() or 1.0):
+        decay = -np.linalg.eigvals(A).real.max()
+        t = np.minimum(t, FORGOTTEN / decay) if decay > 0 else t
+    scaled = np.multiply.outer(t, A)
     return rescaled(scipy.linalg.expm(scaled), 1 / d) if A.size else scaled
 
 

@@ -160,7 +160,8 @@ def _pade_roots(loop: Loop, centre: float, reach: float) -> tuple[Array, float]:
 def _dips(sweep: Track, sigma: float, span: float, missing: int) -> Array:
     """Guesses where the phase along a line turns fastest, which it does beside a root."""
     middles = (sweep.omega[1:] + sweep.omega[:-1]) / 2
-    speed = np.abs(np.diff(sweep.logs) / np.diff(sweep.omega))
+    with np.errstate(invalid="ignore"):
+        speed = np.abs(np.diff(sweep.logs) / np.diff(sweep.omega))
     chosen = np.argsort(-speed)[: 200 + 20 * missing]
     spread = middles[:: max(len(middles) // (200 + 20 * missing), 1)]
     return np.r_[sigma + 1j * middles[chosen], sigma + 0.5 / span + 1j * spread]

@@ -10,7 +10,6 @@ import numpy as np
 from .._analysis.approximation import pade_order
 from .._base.arrays import Array, indices
 from .._base.caching import Lazy
-from .._base.errors import AccuracyError
 from .._base.progress import progress_bar
 from .._base.threads import one_thread
 from .._core import algebra
@@ -19,7 +18,7 @@ from .._team import youla
 from .._team.design import Design, synthesize
 from .._team.reaction import estimation_cost
 from .._team.team import Team
-from .pade_filter import PadeFilter, Subproblem
+from .pade_filter import PadeFilter, Subproblem, spoilt
 
 # A true cost may come out this fraction below the optimum by rounding, and then is the optimum.
 _ROUNDING = 1e-7
@@ -116,10 +115,7 @@ def approximate(name: str, design: Design, assumed: Array, order: int) -> Candid
         # An agent that nobody hears has nothing to add to its own regulator.
         filters += [own] * (len(members) > 1)
     if true < design.cost * (1 - _ROUNDING):
-        raise AccuracyError(
-            f"rounding has spoilt the design {name!r}: its poles are too far from the plant's. "
-            "Lower the order"
-        )
+        raise spoilt(order)
     true = max(true, design.cost)
     nstates = sum(team.nstates) + sum(own.model.nstates for own in filters)
     parameter = partial(_parameter, team, filters, arrival)

@@ -16,6 +16,16 @@ from .._team.riccati import NoSolutionError, Problem, ric
 from .._team.subteam import Members, control_problem
 from .._team.team import Team
 
+# A true cost is accepted once a pass of refinement moves it by less than this fraction.
+_SETTLED, _PASSES = 1e-8, 4
+
+
+def spoilt(order: int) -> AccuracyError:
+    return AccuracyError(
+        f"the Padé design of order {order} cannot be computed in double precision: the "
+        "approximant's poles are too far from the plant's. Lower the order"
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
@@ -67,11 +77,8 @@ class Subproblem:
         problem = Problem(A, np.vstack([p.B, into]), Q, p.R, N, False)
         try:
             solution = ric(problem)
-        except NoSolutionError as error:
-            raise AccuracyError(
-                f"the Padé design of order {self.order} cannot be computed in double precision "
-                f"({error}): its poles are too far from the plant's. Lower the order"
-            ) from None
+        except NoSolutionError:
+            raise spoilt(self.order) from None
         return solution.X, lags.D @ (solution.F - known), A + problem.B @ solution.F
 
 
@@ -93,6 +100,18 @@ class PadeFilter:
     def _energy(self, x: Array, X: Array) -> float:
         return float(np.sum((x.T @ X @ x) * self.subproblem.team._filters[self.agent].V))
 
+    def _cost_to_go(self, A: Array, Q: Array, state: Array) -> Array:
+        """The fast poles of a short delay's approximant cost digits, which more passes regain."""
+        X = linalg.lyapunov(A.T, Q)
+        for _ in range(_PASSES):
+            correction = linalg.lyapunov(A.T, A.T @ X + X @ A + Q)
+            X = X + correction
+            if abs(self._energy(state, correction)) <= _SETTLED * max(
+                self._energy(state, X), self.predicted_cost
+            ):
+                return X
+        raise spoilt(self.subproblem.order)
+
     @property
     def predicted_cost(self) -> float:
         return self._energy(self.model.B, self.subproblem.optimum[0])
@@ -109,7 +128,7 @@ class PadeFilter:
         for start, length in zip(starts, np.diff(starts, append=np.inf)):
             C[times == start] = model.C[times == start]
             (A, Q), state = self.subproblem.driven_by(model.A, C), np.vstack([x, model.B])
-            X = linalg.lyapunov(A.T, Q)
+            X = self._cost_to_go(A, Q, state)
             total += self._energy(state, X)
             if np.isfinite(length):
                 flow = linalg.expm(A, length)

@@ -232,7 +232,7 @@ class DelaySystem(ct.LTI):
         kernels = [kernel.tau for kernel, *_ in self._model.kernels]
         for kind, lengths in (("delays", lags), ("FIR blocks", kernels)):
             if lengths:
-                shown = [f"{tau:.6g}" for tau in np.unique(lengths)]
+                shown = list(dict.fromkeys(f"{tau:.6g}" for tau in sorted(lengths)))
                 shown = shown if len(shown) < 7 else [*shown[:3], "...", shown[-1]]
                 parts.append(f"{kind} of {', '.join(shown)} s")
         return "; ".join(parts + ["improper"] * (not self._model.is_proper))

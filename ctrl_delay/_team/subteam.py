@@ -19,9 +19,6 @@ from .statement import Statement, listing, owners
 
 Members = tuple[int, ...]
 
-# After this many of its slowest time constants, a stable flow is zero in double precision.
-_FORGOTTEN = 1500.0
-
 
 def control_problem(team: Statement, members: Members) -> Problem:
     """The LQ problem in which only `members` move."""
@@ -83,10 +80,10 @@ class Subteam:
 
     def flow(self, length: Array) -> Array:
         """How `Ac` moves the state in `length` seconds or samples, or in each of several."""
-        modes = self.solution.modes
         if not self.team.discrete:
-            return linalg.expm(self.Ac, np.minimum(length, _FORGOTTEN / -modes.real.max()))
-        memory = _FORGOTTEN / -np.log(max(np.abs(modes).max(), 0.5)) + len(modes)
+            return linalg.expm(self.Ac, length)
+        modes = self.solution.modes
+        memory = linalg.FORGOTTEN / -np.log(max(np.abs(modes).max(), 0.5)) + len(modes)
         steps = np.minimum(length, memory).astype(int)
         powers = [np.linalg.matrix_power(self.Ac, k) for k in steps.ravel()]
         return np.reshape(powers, steps.shape + self.Ac.shape)
