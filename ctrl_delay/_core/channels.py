@@ -15,8 +15,9 @@ from . import piecewise
 # Within this distance of an eigenvalue, in units of 1 / tau, the resolvent formula cancels.
 _NEAR_EIGENVALUE = 0.25
 
-# Accuracy of a kernel's polynomial table: a little above the rounding of `expm`.
-_TABLE_RTOL = 1e-13
+# Accuracy of a kernel's polynomial table: a little above the rounding of `expm`, which grows
+# with the length of the kernel.
+_TABLE_RTOL = (1e-13, 1e-11)
 
 
 @dataclass(frozen=True)
@@ -151,8 +152,8 @@ class Kernel:
         """The integral of the kernel's magnitude, entry by entry."""
         return np.abs(self.table.quadrature(0)[1]).sum(axis=0)
 
-    def bound(self, s: Array) -> Array:
-        """An upper bound on `abs(laplace(s))` that does not oscillate with frequency."""
+    def split(self, s: Array) -> tuple[Array, Array]:
+        """`laplace(s)` as two parts that vary slowly, of which the delay turns the second."""
         late = np.exp(-s.real * self.tau)[:, None, None]
         early = ending = np.zeros((len(s), self.noutputs, self.ninputs), complex)
         near = np.zeros(len(s), bool)
@@ -165,9 +166,20 @@ class Kernel:
             first, second = (-across, t.B) if t.from_end else (t.B, -across)
             early = early + t.C @ np.linalg.solve(shifted, first[None])
             ending = ending + t.C @ np.linalg.solve(shifted, second[None])
-        crude = self.gain * np.maximum(late, 1)
-        sharp = np.minimum(crude, np.abs(early) + late * np.abs(ending))
-        return np.where(near[:, None, None], crude, sharp)
+        ending = ending * late
+        if near.any():
+            early[near], ending[near] = self.laplace(s[near]), 0
+        return early, ending
+
+    def bound(self, s: Array) -> Array:
+        """An upper bound on `abs(laplace(s))` that does not oscillate with frequency."""
+        early, ending = self.split(s)
+        crude = self.gain * np.maximum(np.exp(-s.real * self.tau), 1)[:, None, None]
+        return np.where(
+            ending.any(axis=(1, 2), keepdims=True),
+            np.minimum(crude, np.abs(early) + np.abs(ending)),
+            crude,
+        )
 
     def mapped(self, left: Array) -> "Kernel":
         """The kernel with `left` applied to its output."""
@@ -203,7 +215,8 @@ def tabulate(kernels: list[Kernel]) -> piecewise.Piecewise:
     # A piece shorter than the fastest time constant is resolved, whatever noise its tail shows.
     rate = max(kernel.rate for kernel in kernels)
     tau = kernels[0].tau
-    return piecewise.fit(values, np.array([0, tau]), _TABLE_RTOL, 1 / rate if rate else 0.0)
+    rtol = float(np.clip(4 * linalg.EPS * rate * tau, *_TABLE_RTOL))
+    return piecewise.fit(values, np.array([0, tau]), rtol, 1 / rate if rate else 0.0)
 
 
 Channel = Lag | Derivative | Integrator | Kernel

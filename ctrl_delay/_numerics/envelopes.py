@@ -71,6 +71,13 @@ def _phase_samples(count: int) -> Array:
     return np.vstack([signs, np.exp(2j * np.pi * turns)])
 
 
+def _radius(loops: Array) -> Array:
+    """The spectral radius of each matrix; infinite at a pole."""
+    finite, radius = np.isfinite(loops).all(axis=(1, 2)), np.full(len(loops), np.inf)
+    radius[finite] = linalg.spectral_radius(loops[finite])
+    return radius
+
+
 class Envelope:
     """Bounds that hold whatever phase the delays have, so that they vary slowly with s."""
 
@@ -87,15 +94,20 @@ class Envelope:
             bound[:, ws, zs] = kernel.bound(s)
         return bound
 
-    def _worst_phase(self, loop: Array) -> Array:
-        """The largest spectral radius when each distinct delay may have any phase."""
+    def _worst_phase(self, s: Array, P: Array, kernels: bool = True) -> Array:
+        """The largest spectral radius of `Delta P` when each distinct delay may have any phase."""
+        turning = self._channel_bound(s, kernels=False).astype(complex)
+        steady = np.zeros_like(turning)
+        for kernel, zs, ws in self.model.kernels if kernels else []:
+            steady[:, ws, zs], turning[:, ws, zs] = kernel.split(s)
         lengths = np.repeat(
             [c.tau for c in self.model.channels], [c.noutputs for c in self.model.channels]
         )
         phases = _phase_samples(len(self.model.delays))[
             :, np.searchsorted(self.model.delays, lengths)
         ]
-        return np.array([linalg.spectral_radius(phases[:, :, None] * L).max() for L in loop])
+        loops = (early + phases[:, :, None] * late for early, late in zip(steady @ P, turning @ P))
+        return np.array([_radius(loop).max() for loop in loops])
 
     def jump_gain(self, sigma: float = 0.0) -> float:
         """The most that a jump can grow on its way round the delays, discounted at rate `sigma`.
@@ -104,8 +116,10 @@ class Envelope:
         """
         if not self.model.D22.any():
             return 0.0
-        loop = self._channel_bound(np.array([complex(sigma)]), kernels=False) @ self.model.D22
-        return float(self._worst_phase(loop)[0]) if linalg.cycles(loop[0]) else 0.0
+        s, D22 = np.array([complex(sigma)]), self.model.D22
+        if not linalg.cycles(self._channel_bound(s, kernels=False)[0] @ D22):
+            return 0.0
+        return float(self._worst_phase(s, D22, kernels=False)[0])
 
     def loop_gain(self, s: Array) -> Array:
         """A bound on the spectral radius of the loop through the channels, for s on one line."""
@@ -116,11 +130,9 @@ class Envelope:
 
         def batch(points: Array) -> Array:
             P = self.transfer.rational(points)[:, p:, m:]
-            loop = self._channel_bound(points) @ (P if signed else np.abs(P))
-            finite = np.isfinite(loop).all(axis=(1, 2))
-            radius = np.full(len(points), np.inf)
-            radius[finite] = (self._worst_phase if signed else linalg.spectral_radius)(loop[finite])
-            return radius
+            if signed:
+                return self._worst_phase(points, P)
+            return _radius(self._channel_bound(points) @ np.abs(P))
 
         with np.errstate(all="ignore"):
             return in_batches(batch, s, self.model.D.size + self.model.A.size // 16)

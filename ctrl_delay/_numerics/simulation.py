@@ -136,7 +136,7 @@ class Simulation:
         floor = rounding * np.outer(np.abs(self._readout).sum(axis=1), largest)
         floor[m.nstates :] += _ROUNDING * np.abs(m.D) @ input_peak
         floor[m.nstates :] += self._echoes @ floor[self._z]
-        return self._tolerance * peak + floor + _NOTHING
+        return self._tolerance * peak + floor + _negligible(peak)
 
     def _attempt(self, a: float, b: float) -> float | None:
         """Take the step; or reject it, and return its truncation error over the allowed one."""
@@ -161,7 +161,7 @@ class Simulation:
         peak = np.maximum(self._peak, _size(signals))
         input_peak = np.maximum(self._input_peak, _size(inputs))
         allowed = self._allowed(peak, input_peak, length)
-        input_allowed = self._tolerance * input_peak + _NOTHING
+        input_allowed = self._tolerance * input_peak + _negligible(peak)
         for line in step.lines:
             rows, floor = m.ninputs + line.w, line.gain @ allowed[self._z][line.z]
             if line.table is not None:
@@ -214,6 +214,11 @@ class Simulation:
             self._paced_from = self.time
         if steps % 256 == 0:
             self.history.forget_before(self.time - 1.01 * self._memory)
+
+
+def _negligible(peak: Array) -> Array:
+    """For each column, a size that matters in no choice of units."""
+    return EPS**2 * peak.max(axis=0) + _NOTHING
 
 
 def _size(coefficients: Array) -> Array:

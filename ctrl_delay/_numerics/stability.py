@@ -116,7 +116,7 @@ def _is_nilpotent(L: Array, noise: Array) -> bool:
         if abs(np.trace(power)) > len(L) * np.trace(slack):
             return False
         power[np.abs(power) <= slack] = 0
-        if not power.any():
+        if np.abs(power).max() < np.finfo(float).tiny:
             break
         power /= np.abs(power).max()
     return True

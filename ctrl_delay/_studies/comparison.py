@@ -132,7 +132,9 @@ def compare_pade(team: Team, graph: Any, delay: Any, orders: Any = (0, 1, 2, 4))
     >>> bool(table.pade[0].excess > table.pade[2].excess > 0)
     True
     """
-    orders = sorted(set(map(pade_order, np.ravel(orders if np.isscalar(orders) else list(orders)).tolist())))
+    orders = sorted(
+        set(map(pade_order, np.ravel(orders if np.isscalar(orders) else list(orders)).tolist()))
+    )
     design = synthesize(team, graph, delay)
     pade = {order: candidates.of_order(design, order) for order in orders}
     everyone = np.zeros((len(team),) * 2)
