@@ -1,6 +1,7 @@
 """Seeded random teams and delay systems. `CTRL_DELAY_SEEDS=2000` runs a larger sample."""
 
 import os
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -180,14 +181,16 @@ def test_the_algebra_agrees_with_that_of_frequency_responses(seed):
 def test_the_rightmost_roots_are_those_of_a_fine_pade_model(seed):
     rng = np.random.default_rng(seed)
     system = cd.DelaySystem(random_system(rng, *rng.integers(1, 4, 2), depth=2)[0])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cd.DelayWarning)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", cd.DelayWarning)
         roots = system.poles()
     slow, proposed = roots[np.abs(roots) < 8], cd.pade(system, 30).poles()
     gaps = np.abs(np.subtract.outer(slow, proposed))
     assert (gaps.min(axis=1, initial=np.inf) < 1e-5).all()
     missed = proposed[(gaps.min(axis=0, initial=np.inf) > 1e-5) & (np.abs(proposed) < 7.9)]
-    assert (missed.real < roots.real.min(initial=np.inf) + 1e-5).all()
+    # Left of a neutral chain the list is not complete, and the warning says where that is.
+    chain = [float(x) for w in caught for x in re.findall(r"Re s = (\S+),", str(w.message))]
+    assert (missed.real < max([roots.real.min(initial=np.inf), *chain]) + 1e-5).all()
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -58,7 +58,7 @@ def poles(sys: Any, count: int | None = None) -> Array:
         warn(
             f"the system is neutral: infinitely many roots lie along Re s = {found.chain:.6g}, or "
             "come that far right under the smallest change of the delays. The list ends with the "
-            "slowest roots of that chain, not the rightmost; cd.is_stable gives the verdict"
+            "roots nearest the origin, not the rightmost; cd.is_stable gives the verdict"
         )
     if found.short and count is not None:
         warn(

@@ -243,9 +243,9 @@ def _loop_roots(loop: Loop, count: int, margin: float) -> Roots:
 
 
 def _with_chain(loop: Loop, roots: Array, wall: float, count: int) -> Roots:
-    """The roots right of a neutral chain, filled up with the chain's slowest members."""
+    """The roots right of a neutral chain, filled up with the others nearest the origin."""
     right, rest = roots[roots.real > wall], roots[roots.real <= wall]
-    rest = rest[np.argsort(np.abs(rest.imag), kind="stable")]
+    rest = rest[np.argsort(np.abs(rest), kind="stable")]
     filling = _leading(rest, max(count - len(right), 2), -np.inf)
     return Roots(np.r_[right, filling], _line_with_jump_gain(loop, 1.0))
 
