@@ -56,6 +56,12 @@ def simulation():
         yield at_most(
             label, ours, theirs, 1, f"; {model.nstates} states, {200 * refinement + 1} points"
         )
+    grid = np.linspace(0, 20, 200 * refinement + 1)
+    unrelated = np.sin(np.outer(np.arange(1, loop.ninputs + 1) / 4, grid)) * pulse(grid)
+    theirs, expected = timed(lambda: ct.forced_response(model, grid, unrelated).outputs)
+    ours, z = timed(lambda: cd.forced_response(loop, grid, unrelated).outputs, 1)
+    check(z, expected, 1e-4)
+    yield at_most("  the same, from samples of 40 different signals", ours, theirs, 0)
 
 
 def long_bdsim_run():

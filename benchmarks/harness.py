@@ -31,7 +31,7 @@ def at_most(job, ours, theirs, most, note=""):
 
 
 def faster(job, ours, theirs, least):
-    measured = f"{theirs / ours:.3g} times faster ({theirs:.3g} s / {ours:.3g} s)"
+    measured = f"{theirs / ours:.3g} times as fast ({theirs:.3g} s / {ours:.3g} s)"
     return Figure(job, measured, f"at least {least}" if least else "", theirs >= least * ours)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from bdsim.blocks import Null
 
-from .._base.arrays import Array, indices, real_array, slices, vector
+from .._base.arrays import Array, indices, slices, vector
 from .._team.design import Design, require_design
 from .._team.team import Team
 from ._disturbance import Disturbance, DisturbanceBlock
@@ -119,6 +119,7 @@ def build(
     link_delays: Any,
 ) -> Any:
     """The compiled diagram, whose time zero is the time `origin` of the user's plants."""
+    w(0.0)  # Inside bdsim, a w of the wrong size would give no clear error.
     team, (real, amplification) = design.team, realization_for(design, form)
     bodies = [
         body_of(a, own, origin) for a, own in zip(team._statement.agents, _each(team, plants))
@@ -182,8 +183,9 @@ def network_diagram(
     >>> out = bd.runtime.run(bd, 1.0, watch=[bd.signals["follow.u"]])
     """
     size = len(require_design(design).team._statement.w_labels)
-    if w is not None and not callable(w):
-        w = (lambda constant: lambda t: constant)(vector(real_array(w, "w"), size, "w"))
-    disturbance = Disturbance(size, w)
-    disturbance(0.0)
+    if w is None or callable(w):
+        disturbance = Disturbance(size, w)
+    else:
+        held = np.outer(vector(w, size, "w"), [1, 1])
+        disturbance = Disturbance(size, None, np.array([0.0, 1.0]), held)
     return build(design, form, disturbance, 0.0, initial_state, plants, actuators, link_delays)

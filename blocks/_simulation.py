@@ -132,7 +132,6 @@ def simulate(
     if rtol is not None and not 1e-13 <= rtol <= 1e-2:
         raise ValueError(f"rtol must be between 1e-13 and 1e-2, not {rtol!r}")
     disturbance = _disturbance(len(team._statement.w_labels), times, w, noise, seed)
-    disturbance(0.0)
     bd = build(design, form, disturbance, times[0], initial_state, plants, actuators, link_delays)
     horizon = float(times[-1] - times[0])
     settings = {"method": method or _method(design, horizon)} | ({"rtol": rtol} if rtol else {})

@@ -95,6 +95,28 @@ def test_the_diagram_can_be_extended_run_and_watched(design, capsys):
     assert capsys.readouterr().out == ""
 
 
+def test_an_agent_works_in_a_diagram_of_the_users_own(design):
+    bd = blocks.network_diagram(design, w=1.0).runtime.blockdiagram()
+    lead, plant = (
+        bd.AGENT(design.realize().agents["lead"]),
+        bd.STATESPACE(design.team.agents[0], [1, 0, 0]),
+    )
+    assert lead.gives == [("lead", "u"), ("lead", "eta"), ("lead", "nu_tilde")]
+    bd.connect(plant, lead[0])
+    bd.connect(lead[0], plant)
+    for port in (1, 2):
+        bd.connect(lead[port], bd.NULL())
+    bd.compile()
+    out = bd.runtime.run(bd, 2, dt=0.1, watch=[plant])
+    assert_close(out.y[:, 0], kicked(design).signals["lead.y"][0], 1e-6)
+
+
+def test_a_constant_disturbance_is_held(design):
+    bd = blocks.network_diagram(design, "innovation", w=[1, 0, 0, 0])
+    out = bd.runtime.run(bd, 2, dt=0.1, watch=[bd.signals["z"]])
+    assert_close(out.y.T, cd.step_response(design.closed_loop, out.t).outputs[:, 0], 1e-6)
+
+
 def test_samples_and_a_later_start_agree_with_the_closed_loop(design):
     w = np.random.default_rng(0).standard_normal((4, len(T)))
     run = blocks.simulate(design, T + 5, w, "innovation")

@@ -38,6 +38,11 @@ def rescaled(M: Array, d: Array) -> Array:
 
 def expm(A: Array, t: float | Array = 1.0) -> Array:
     """`exp(A t)`; an array of times gives a stack of matrices."""
+    if len(A) > _FEW_NODES and len(parts := strong_components((A != 0) | (A.T != 0))) > 1:
+        flow = np.zeros(np.shape(t) + A.shape)
+        for part in parts:
+            flow[..., part[:, None], part] = expm(A[np.ix_(part, part)], t)
+        return flow
     d = balancing(A)
     A = rescaled(A, d)
     # Squaring its way to a huge time would overflow, although the result is zero.

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._base import linalg
-from .._base.arrays import Array
+from .._base.arrays import Array, slices
 from .._base.errors import AccuracyError
 from . import piecewise
 
@@ -207,10 +207,13 @@ class Kernel:
 
 def tabulate(kernels: list[Kernel]) -> piecewise.Piecewise:
     """Kernels of one length as a block-diagonal polynomial table."""
+    rows, columns = slices(k.noutputs for k in kernels), slices(k.ninputs for k in kernels)
 
     def values(r: Array) -> Array:
-        parts = [kernel(r) for kernel in kernels]
-        return np.stack([linalg.block_diag([p[k] for p in parts]) for k in range(len(r))])
+        table = np.zeros((len(r), rows[-1].stop, columns[-1].stop))
+        for kernel, own, fed in zip(kernels, rows, columns):
+            table[:, own, fed] = kernel(r)
+        return table
 
     # A piece shorter than the fastest time constant is resolved, whatever noise its tail shows.
     rate = max(kernel.rate for kernel in kernels)

@@ -10,7 +10,7 @@ from .._base.arrays import Array
 from .._base.linalg import EPS
 from .._base.threads import one_thread
 from . import structure
-from .channels import Lag
+from .channels import Channel, Lag
 from .model import Model
 from .resolvent import Gain, Resolvent, inverses
 
@@ -35,11 +35,15 @@ def in_batches(function: Callable[[Array], Array], s: Array, entries: int) -> Ar
     return np.concatenate([function(s[k : k + count]) for k in range(0, len(s), count)])
 
 
+def _scalar_gain(channel: Channel, s: Array) -> Array:
+    return np.exp(-s * channel.tau) if isinstance(channel, Lag) else s
+
+
 def channel_matrix(model: Model, s: Array) -> Array:
     """`Delta(s)`."""
     Delta = np.zeros((len(s), model.nw, model.nz), complex)
     for channel, z, w in model.scalars:
-        Delta[:, w, z] = (np.exp(-s * channel.tau) if isinstance(channel, Lag) else s)[:, None]
+        Delta[:, w, z] = _scalar_gain(channel, s)[:, None]
     for kernel, zs, ws in model.kernels:
         Delta[:, ws, zs] = kernel.laplace(s)
     return Delta
@@ -54,8 +58,7 @@ def pencil(model: Model, s: Array) -> Array:
     M = np.empty((len(s), *m.equations.shape), complex)
     M[:] = m.equations
     for channel, z, w in m.scalars:
-        gain = np.exp(-s * channel.tau) if isinstance(channel, Lag) else s
-        M[:, n + w] = gain[:, None, None] * m.channel_inputs[z]
+        M[:, n + w] = _scalar_gain(channel, s)[:, None, None] * m.channel_inputs[z]
     for kernel, zs, ws in m.kernels:
         M[:, n + ws.start : n + ws.stop] = kernel.laplace(s) @ m.channel_inputs[zs]
     diagonal = M.reshape(len(s), m.equations.size)[:, :: M.shape[2] + 1]
@@ -73,6 +76,41 @@ def log_determinant(model: Model, s: Array) -> Array:
 
     with np.errstate(all="ignore"):
         return in_batches(batch, s, (model.nstates + model.D.shape[1]) ** 2)
+
+
+class _Torn:
+    """A model cut open at the distinct signals of z; often several channels take the same one."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = m = model
+        labels: dict[bytes, int] = {}
+        rows = np.hstack([m.C, m.D])[m.noutputs :]
+        self._source = np.array([labels.setdefault(r.tobytes(), len(labels)) for r in rows], int)
+        distinct = np.unique(self._source, return_index=True)[1]
+        C, D = (M[np.r_[: m.noutputs, m.noutputs + distinct]] for M in (m.C, m.D))
+        self.size, self._D, self._through = (
+            len(distinct),
+            D[:, : m.ninputs],
+            Gain(D[:, m.ninputs :]),
+        )
+        self._from_u, self._from_w = Resolvent(m.A, m.B1, C), Resolvent(m.A, m.B2, C)
+
+    def paths(self, s: Array, kernels: list[Array]) -> tuple[Array, Array]:
+        """The responses of `[y; those signals]` to u, and to themselves through the channels."""
+        m = self._model
+        w = np.zeros((m.nw, len(s), self.size), complex)
+        for channel, z, rows in m.scalars:
+            w[rows, :, self._source[z]] = _scalar_gain(channel, s)
+        for (_, zs, ws), values in zip(m.kernels, kernels):
+            for column, k in enumerate(self._source[zs]):
+                w[ws, :, k] += values[:, :, column].T
+        direct = np.repeat(self._D[:, None].astype(complex), len(s), axis=1)
+        echo = np.zeros((len(self._D), len(s), self.size), complex)
+        self._from_u.add(s, None, direct)
+        if self.size:
+            self._through.add(w, echo)
+            self._from_w.add(s, w, echo)
+        return direct.swapaxes(0, 1), echo.swapaxes(0, 1)
 
 
 class Transfer:
@@ -115,16 +153,8 @@ class Transfer:
         return P.swapaxes(0, 1)
 
     @cached_property
-    def _torn(self) -> tuple[Array, Array, Array, Resolvent, Gain, Resolvent]:
-        """The loop cut at the distinct signals of z; often several channels take the same one."""
-        m = self.model
-        labels: dict[bytes, int] = {}
-        rows = np.hstack([m.C, m.D])[m.noutputs :]
-        source = np.array([labels.setdefault(row.tobytes(), len(labels)) for row in rows], int)
-        distinct = np.unique(source, return_index=True)[1]
-        C, D = (M[np.r_[: m.noutputs, m.noutputs + distinct]] for M in (m.C, m.D))
-        from_u, from_w = Resolvent(m.A, m.B1, C), Resolvent(m.A, m.B2, C)
-        return distinct, source, D[:, : m.ninputs], from_u, Gain(D[:, m.ninputs :]), from_w
+    def _torn(self) -> _Torn:
+        return _Torn(self.model)
 
     def _structured(self, s: Array) -> Array:
         """The kernels are small and take many points at once; the states take few."""
@@ -133,27 +163,13 @@ class Transfer:
         def batch(k: Array) -> Array:
             return self._condensed(s[k], [values[k] for values in kernels])
 
-        width = max(len(self._torn[0]), self.model.ninputs)
+        width = max(self._torn.size, self.model.ninputs)
         return in_batches(batch, np.arange(len(s)), self._size * width)
 
     def _condensed(self, s: Array, kernels: list[Array]) -> Array:
         """Eliminate the states first, and redo the points where that loses digits."""
-        m, p = self.model, self.model.noutputs
-        distinct, source, D, from_u, through, from_w = self._torn
-        w = np.zeros((m.nw, len(s), len(distinct)), complex)
-        for channel, z, rows in m.scalars:
-            w[rows, :, source[z]] = np.exp(-s * channel.tau) if isinstance(channel, Lag) else s
-        for (_, zs, ws), values in zip(m.kernels, kernels):
-            for column, k in enumerate(source[zs]):
-                w[ws, :, k] += values[:, :, column].T
-        direct = np.repeat(D[:, None].astype(complex), len(s), axis=1)
-        echo = np.zeros((len(D), len(s), len(distinct)), complex)
-        from_u.add(s, None, direct)
-        if len(distinct):
-            through.add(w, echo)
-            from_w.add(s, w, echo)
-        direct, echo = direct.swapaxes(0, 1), echo.swapaxes(0, 1)
-        z = inverses(np.eye(len(distinct)) - echo[:, p:]) @ direct[:, p:]
+        p, (direct, echo) = self.model.noutputs, self._torn.paths(s, kernels)
+        z = inverses(np.eye(self._torn.size) - echo[:, p:]) @ direct[:, p:]
         values = direct[:, :p] + echo[:, :p] @ z
         terms = np.abs(direct[:, :p]) + np.abs(echo[:, :p]) @ np.abs(z)
         sound = EPS * terms.max(axis=(1, 2)) <= _DOUBTFUL * np.abs(values).max(axis=(1, 2))

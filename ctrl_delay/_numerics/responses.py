@@ -9,6 +9,7 @@ import scipy.fft
 
 from .._base import limits
 from .._base.arrays import Array
+from .._base.threads import one_thread
 from .._core import legendre, piecewise, structure
 from .._core.model import Model
 from .._core.piecewise import SAME_TIME, Piecewise
@@ -170,12 +171,15 @@ def _convolved(kernel: Array, signal: Array) -> Array:
     count = len(signal)
     quarter = max(count // 4, 1)
     # An FFT spreads rounding evenly, so exponential growth is taken out first.
-    early, late = np.abs(kernel[:, :-quarter]).max(initial=0.0), np.abs(kernel).max(initial=0.0)
+    heights = np.abs(kernel).max(axis=0)
+    early, late = heights[:-quarter].max(initial=0.0), heights.max()
     rate = np.log(late / early) / quarter if late > 4 * early > 0 else 0.0
     weights = np.exp(-min(rate, 300 / count) * np.arange(count))
     size = scipy.fft.next_fast_len(2 * count, real=True)
-    spectrum = scipy.fft.rfft(kernel * weights, size) * scipy.fft.rfft(signal * weights, size)
-    result = scipy.fft.irfft(spectrum, size)[:, :count] / weights
+    spectrum = scipy.fft.rfft(kernel * weights if rate else kernel, size, workers=-1)
+    spectrum *= scipy.fft.rfft(signal * weights, size)
+    result = scipy.fft.irfft(spectrum, size, workers=-1)[:, :count]
+    result /= weights
     # What has not begun is exactly zero.
     begins = np.argmax(kernel != 0, axis=1) + np.argmax(signal != 0)
     result[np.arange(count) < begins[:, None]] = 0
@@ -194,6 +198,7 @@ def _independent(inputs: Array) -> tuple[Array, Array]:
     return directions, inputs[used]
 
 
+@one_thread
 def on_uniform_grid(model: Model, times: Array, inputs: Array, rtol: float) -> Array:
     """Outputs and states, shape (signal, time), from rest for inputs joined by straight lines.
 
@@ -209,11 +214,14 @@ def on_uniform_grid(model: Model, times: Array, inputs: Array, rtol: float) -> A
     run = held(model, directions, np.zeros((model.nstates, len(signals))), times[-1], rtol)
     both = np.concatenate([run.outputs.coefficients, run.states.coefficients], axis=2)
     for column, signal in enumerate(signals):
-        stepped = Piecewise(run.outputs.edges, both[..., column])
+        rows = np.flatnonzero(both[..., column].any(axis=(0, 1)))
+        if not len(rows):
+            continue
+        stepped = Piecewise(run.outputs.edges, both[:, :, rows, column])
         if signal[0]:
-            response += signal[0] * stepped(times, ON_JUMP * times).T
+            response[rows] += signal[0] * stepped(times, ON_JUMP * times).T
         means = np.ascontiguousarray(stepped.cell_means(step, count - 1).T)
-        response[:, 1:] += _convolved(np.diff(means, prepend=0.0), signal[1:] - signal[0])
+        response[rows, 1:] += _convolved(np.diff(means, prepend=0.0), signal[1:] - signal[0])
     return response
 
 

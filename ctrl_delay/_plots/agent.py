@@ -120,15 +120,16 @@ def _caption(agent: AgentController, block: Block, merged: bool) -> tuple[str, s
 def _draw_block(sheet: Sheet, box: _Box, block: Block, caption: tuple[str, str]) -> None:
     (x, y), (formula, word) = box.centre, caption
     if box.is_round:
-        return sheet.disc(box.centre, 1, WHITE)
-    sheet.box(box.centre, box.half, GREEN if block.depends_on_delay else WHITE)
-    if block.role == "sum":
-        return sheet.text(
-            (x, y), "each share: FIR + delay" * (block.name == "message"), 8, rotation=90
-        )
-    if formula:
+        sheet.disc(box.centre, 1, WHITE)
+    else:
+        sheet.box(box.centre, box.half, GREEN if block.depends_on_delay else WHITE)
+    if block.name == "message":
+        sheet.text((x, y), "each share: FIR + delay", 8, rotation=90)
+    elif block.role != "sum" and formula:
         sheet.text((x, y + 0.6), formula, 13)
-    return sheet.text((x, y - 1.2 * bool(formula)), word, 8 if formula else 10)
+        sheet.text((x, y - 1.2), word, 8)
+    elif block.role != "sum":
+        sheet.text((x, y), word)
 
 
 def _draw_sign(sheet: Sheet, box: _Box, wire: list[Point], negative: bool) -> None:

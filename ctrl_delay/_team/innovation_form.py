@@ -73,14 +73,13 @@ def _is_relayed(reaction: Reaction) -> bool:
 
 def _sent(solution: Solution, k: int) -> Signal:
     """What agent k sends, with a share for each descendant; the first is its own."""
-    ncon = solution.team.ncon
     name = "message" if _is_relayed(solution.reactions[k]) else "v"
-    return solution.workshop(k)[0].signal(name, sum(ncon[j] for j in solution.descendants(k)))
+    return solution.workshop(k)[0].signal(name, solution.size(k, "inputs"))
 
 
 def message(solution: Solution, k: int, j: int) -> list[Signal]:
     """Agent j's share of what agent k sends."""
-    return [_sent(solution, k)[solution.share(k, j, solution.team.ncon)]]
+    return [_sent(solution, k)[solution.share(k, j, "inputs")]]
 
 
 def wire(solution: Solution, i: int) -> Wiring:

@@ -37,18 +37,15 @@ def expected_error(solution: Solution, tau: float) -> float:
 
 def _sent(solution: Solution, k: int) -> tuple[Signal, Signal]:
     """Agent k's `eta` and `nu~`."""
-    shop, order = solution.workshop(k)[0], solution.descendants(k)
-    nstates, ncon = solution.team.nstates, solution.team.ncon
-    return (
-        shop.signal("eta", sum(nstates[j] for j in order)),
-        shop.signal("nu_tilde", sum(ncon[j] for j in order)),
-    )
+    shop = solution.workshop(k)[0]
+    n, m = solution.size(k, "states"), solution.size(k, "inputs")
+    return shop.signal("eta", n), shop.signal("nu_tilde", m)
 
 
 def message(solution: Solution, k: int, j: int) -> list[Signal]:
     """What agent j needs of agent k's `eta` and `nu~`."""
-    sizes = solution.team.nstates, solution.team.ncon
-    return [signal[solution.share(k, j, size)] for signal, size in zip(_sent(solution, k), sizes)]
+    eta, nu_tilde = _sent(solution, k)
+    return [eta[solution.share(k, j, "states")], nu_tilde[solution.share(k, j, "inputs")]]
 
 
 def _links(solution: Solution, i: int, tau: float) -> list[Block]:

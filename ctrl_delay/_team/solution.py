@@ -1,10 +1,12 @@
 """A solved team problem, from which the cost and both forms are read."""
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from .._base.arrays import Array
 from .._base.threads import one_thread
 from . import subteam
 from .network import Network
@@ -31,11 +33,26 @@ class Solution:
         """The agents that hear i, in order of arrival; i itself is first."""
         return [j for group in self.reactions[i].groups for j in group]
 
-    def share(self, i: int, j: int, sizes: Sequence[int]) -> slice:
-        """Agent j's entries in a vector that stacks the descendants of i."""
-        order = self.descendants(i)
-        start = sum(map(sizes.__getitem__, order[: order.index(j)]))
-        return slice(start, start + sizes[j])
+    @cached_property
+    def _stacks(self) -> dict[str, Array]:
+        """For each kind, `[j, i]` is where j ends in a vector that stacks the descendants of i."""
+        count, found = len(self.team), {}
+        for kind, sizes in (("states", self.team.nstates), ("inputs", self.team.ncon)):
+            ends, each = np.zeros((count, count), np.int32), np.array(sizes)
+            for i in range(count):
+                order = self.descendants(i)
+                ends[order, i] = np.cumsum(each[order])
+            found[kind] = ends
+        return found
+
+    def size(self, i: int, kind: str) -> int:
+        """The number of `"states"` or `"inputs"` that the descendants of i have."""
+        return int(self._stacks[kind][self.reactions[i].groups[-1][-1], i])
+
+    def share(self, i: int, j: int, kind: str) -> slice:
+        """Agent j's entries among those."""
+        stop = int(self._stacks[kind][j, i])
+        return slice(stop - len(getattr(self.team._statement.agents[j], kind)), stop)
 
     def workshop(self, i: int) -> tuple[Workshop, Signal, Signal]:
         """The maker of agent i's blocks, with its measurement and its input."""
