@@ -72,7 +72,7 @@ def long_bdsim_run():
     def w(t):
         return np.sin(t) ** 3
 
-    for horizon in (100, 10):
+    for horizon in (60, 6):
         bd = blocks.network_diagram(design, "innovation", w=w)
         seconds, out = timed(
             lambda bd=bd, T=horizon: bd.runtime.run(bd, T, dt=0.5, watch=[bd.signals["z"]]), 1
@@ -80,7 +80,7 @@ def long_bdsim_run():
         check(out.y.T, cd.forced_response(design.closed_loop, out.t, w).outputs, 1e-5)
         times.append(seconds)
         kept.append(len(bd["agent0/hold"]._history.pieces))
-    yield at_most("bdsim, four vehicles, 100 s beside 10 s", *times, 12)
+    yield at_most("bdsim, four vehicles, 60 s beside 6 s", *times, 12)
     yield Figure(
         "  pieces of history left in one delay", "{} and {}".format(*kept), "bounded", kept[0] < 500
     )

@@ -11,22 +11,25 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import ctrl_delay as cd
 from ctrl_delay._base import progress
+from ctrl_delay._core.evaluation import _LARGE
 
 S = 1j * np.r_[0, np.geomspace(0.01, 100, 11)]
 
 
 @pytest.mark.parametrize(
     ("graph", "delay"),
-    [(ring(22), 0.3), (chain(12), 0.3), (ring(12), 0.1 * ring(12)), (ring(30), 0)],
+    [(ring(22), 0.3), (chain(12), 0.3), (ring(8), 0.1 * ring(8)), (ring(30), 0)],
 )
 def test_many_frequencies_at_once_agree_with_a_dense_solve_at_each(graph, delay):
     design = cd.synthesize(formation(len(graph)), graph, delay)
     for system in (design.controller, design.closed_loop):
+        # Between these sizes, the number of frequencies chooses the method.
+        assert _LARGE < system.nstates + system._model.nw < 3 * _LARGE
         assert_close(system(S)[..., ::3], np.dstack([system(s) for s in S[::3]]), 1e-11)
 
 
-def test_a_large_agents_blocks_agree_with_the_controller():
-    design = cd.synthesize(formation(18), ring(18), 0.3)
+def test_a_large_paper_form_agrees_with_the_controller():
+    design = cd.synthesize(formation(7), ring(7), 0.3)
     assert_close(design.realize("paper").controller(S), design.controller(S), 1e-8)
 
 

@@ -17,7 +17,7 @@ from .resolvent import Gain, Resolvent, inverses
 # Matrix entries held at once.
 _BATCH = 1_000_000
 
-# Above this many unknowns, Schur forms beat a factorization at every frequency.
+# Above this many unknowns, Schur forms beat a factorization at each of many frequencies.
 _LARGE = 160
 
 # A value whose rounding bound exceeds this fraction of it is worth a second method.
@@ -127,7 +127,7 @@ class Transfer:
         limits.STORED.check(len(s) * p * m)
         s = s.astype(complex)
         with np.errstate(all="ignore"):
-            if self._size > _LARGE and len(s) > 8:
+            if self._size > _LARGE * (1 if len(s) > 8 else 3):
                 values = in_batches(self._structured, s, self.model.nw + p * m // 8)
             else:
                 values = self._careful(s)

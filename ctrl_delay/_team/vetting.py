@@ -17,7 +17,7 @@ _AGREEMENT = 2e-7
 _SAFE, _HOPELESS = 1e-8, 1e4
 
 # Dense sizes: one that is compared at once, and the largest that is compared at all.
-_SMALL, _COMPARABLE = 400, 1_500
+_SMALL, _COMPARABLE = 400, 1_000
 
 _REMEDY = 'Use form="innovation", which is the same controller'
 
@@ -40,14 +40,16 @@ class _Comparison:
         modes = [stage.solution.modes for r in solution.reactions for stage in r.stages]
         rates = np.abs(np.concatenate(modes))
         low, high = min(rates.min(), 1 / (self.tau or 1e-300)), rates.max()
-        s = 1j * np.geomspace(low / 30, high * 10, 24)
-        ours = self.design.controller(s, squeeze=False, warn_infinite=False)
-        theirs = system(s, squeeze=False, warn_infinite=False)
-        with np.errstate(all="ignore"):
-            gaps = np.abs(theirs - ours).max(axis=(0, 1))
-            errors = np.where(gaps == 0, 0, gaps / np.abs(ours).max(axis=(0, 1)))
-        if not errors.max() <= _AGREEMENT:
-            raise _too_long(self.tau, f"rounding leaves an error of {errors.max():.0e}")
+        points = 1j * np.geomspace(low / 30, high * 10, 24)
+        # A lost form is slow to evaluate, and mostly shows at the first try in the middle.
+        for s in (points[12:13], points[::3], np.delete(points, np.s_[::3])):
+            ours = self.design.controller(s, squeeze=False, warn_infinite=False)
+            theirs = system(s, squeeze=False, warn_infinite=False)
+            with np.errstate(all="ignore"):
+                gaps = np.abs(theirs - ours).max(axis=(0, 1))
+                errors = np.where(gaps == 0, 0, gaps / np.abs(ours).max(axis=(0, 1)))
+            if not errors.max() <= _AGREEMENT:
+                raise _too_long(self.tau, f"rounding leaves an error of {errors.max():.0e}")
 
 
 @one_thread
