@@ -132,3 +132,12 @@ def test_bode_plot_shows_exact_margins():
 def test_kernel_plot_draws_the_kernel():
     t, h = cd.FIR(-2, 1, 3, 1.0).plot().lines[0, 0][0].get_data()
     assert_close(h, 3 * np.exp(-2 * t), 1e-13)
+
+
+def test_output_names_stay_inside_a_bode_figure():
+    # A gain that spans less than a decade has wide tick labels.
+    system = np.array([[1.0], [0.4]]) * (cd.delay(1) / (s + 1))
+    figure = cd.bode_plot(system, omega_limits=[0.1, 2]).figure
+    edges = [text.get_window_extent().x0 for text in figure.texts if "To " in text.get_text()]
+    assert len(edges) == 2
+    assert min(edges) > 0

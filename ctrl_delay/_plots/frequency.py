@@ -134,6 +134,10 @@ def bode_plot(data: Any, omega: Any = None, *fmt: Any, **kwargs: Any) -> Any:
             for i, j in np.ndindex(response.shape):
                 next(unused[i % lines.shape[0], j % lines.shape[1]]).set_ydata(phase[i, j])
         _rescale_phase_axes([cell[0].axes for cell in lines.flat], degrees)
+    # Beside wide tick labels, python-control puts the outputs' names off the figure's edge.
+    for text in plot.figure.texts:
+        if text.get_rotation() == 90:
+            text.set_x(max(text.get_position()[0], 0.01))
     if margins:
         _show_margins(plot, responses, kwargs.get("Hz", defaults["freqplot.Hz"]))
     return plot
