@@ -232,3 +232,18 @@ def test_overflow_and_bad_input_are_refused():
         cd.step_response(cd.delay(1), [0, 2, 1])
     with pytest.raises(ValueError, match="shape"):
         cd.forced_response(cd.delay(1), [0, 1, 2], [1, 2])
+
+
+def test_inputs_that_start_far_below_their_peak():
+    rates = np.arange(1, 41) / 4
+    lags = ct.ss(-np.eye(40), np.eye(40), np.eye(40), 0)
+    t = np.linspace(0, 20, 201)
+
+    def bursts(time):
+        return np.cos(rates * time) * np.exp(-(((time - 3) / 0.4) ** 2))
+
+    exact = scipy.integrate.solve_ivp(
+        lambda time, x: bursts(time) - x, (0, 20), np.zeros(40), "DOP853", t, rtol=1e-11, atol=1e-13
+    ).y
+    response = cd.forced_response(cd.delay(0.3) * lags, t, bursts)
+    assert_close(response.outputs[:, 3:], exact[:, :-3], 1e-8)

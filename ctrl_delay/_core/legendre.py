@@ -57,6 +57,23 @@ def to_powers(count: int) -> Array:
     return np.linalg.solve(np.vander(2 * nodes - 1, increasing=True), basis(nodes, count))
 
 
+def restriction(start: float, width: float, count: int) -> Array:
+    """The matrix that turns a polynomial's coefficients into those of its part from `start`.
+
+    It comes from the three-term recurrence, so that the rounding in term k falls as `width**k`.
+    """
+    k = np.arange(1, count)
+    steps = k / (2 * np.sqrt(4 * k**2 - 1))
+    centred = width * (np.diag(steps, 1) + np.diag(steps, -1))
+    centred += (start + (width - 1) / 2) * np.eye(count)
+    columns = np.zeros((count, count))
+    columns[0, 0] = 1
+    for j, step in enumerate(steps):
+        before = steps[j - 1] * columns[j - 1] if j else 0
+        columns[j + 1] = (centred @ columns[j] - before) / step
+    return columns.T
+
+
 def tail(coefficients: Array) -> Array:
     """The height of the last two terms (first axis): an estimate of the truncation error."""
     return np.abs(coefficients[-2:]).max(axis=0) * np.sqrt(2 * len(coefficients))

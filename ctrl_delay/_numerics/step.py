@@ -47,9 +47,13 @@ def window(
     slack = min(SAME_TIME * max(abs(b), lag), (b - a) / 4)
     first, last = signal.locate(np.array([a - lag + slack, b - lag - slack]))
     starts = (signal.edges[first : last + 2] - a + lag) / (b - a)
-    if first == last and (signal.terms == 1 or np.abs(starts - (0, 1)).max() <= SAME_TIME):
-        # The piece itself, as when the step is the delay or the input is held.
+    if first == last:
         piece = signal.coefficients[first][:, rows]
+        # Fitting samples would bury a tiny part of a piece in the rounding of the whole.
+        if signal.terms > 1 and np.abs(starts - (0, 1)).max() > SAME_TIME:
+            with np.errstate(all="ignore"):
+                start, stop = np.clip(np.nan_to_num(((0, 1) - starts[0]) / np.ptp(starts)), 0, 1)
+            piece = legendre.combine(legendre.restriction(start, stop - start, len(piece)), piece)
         best = np.zeros((TERMS, *piece.shape[1:]))
         best[: len(piece)] = piece
         return best, np.zeros(piece.shape[1:])
