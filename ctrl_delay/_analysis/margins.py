@@ -96,7 +96,7 @@ def delay_margin(sys: Any) -> float:
     """
     model = single_loop(sys)
     # Any extra delay is independent of those in the loop, and so is this one.
-    extra = Model.lag(np.pi * model.delays.max(initial=1.0), 1)
+    extra = Model.delay(np.pi * model.delays.max(initial=1.0), 1)
     later = algebra.feedback(algebra.product(model, extra), Model.static(np.eye(1)), -1)
     if not model.is_proper or Spectrum.of(later).jumps_persist or not is_stable(feedback(sys)):
         return 0.0

@@ -32,7 +32,7 @@ class Scalar:
 
 
 @dataclass(frozen=True)
-class Lag(Scalar):
+class PureDelay(Scalar):
     """`exp(-s tau)`, with `tau > 0`."""
 
     tau: float
@@ -222,4 +222,4 @@ def tabulate(kernels: list[Kernel]) -> piecewise.Piecewise:
     return piecewise.fit(values, np.array([0, tau]), rtol, 1 / rate if rate else 0.0)
 
 
-Channel = Lag | Derivative | Integrator | Kernel
+Channel = PureDelay | Derivative | Integrator | Kernel

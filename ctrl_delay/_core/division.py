@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base import linalg
 from . import algebra, structure
-from .channels import Derivative, Integrator, Lag
+from .channels import Derivative, Integrator, PureDelay
 from .flat import exchange, flatten, gather, positions, shortest_path
 from .model import Model
 from .piecewise import SAME_TIME
@@ -43,7 +43,7 @@ def _series_lags(model: Model) -> list[int]:
         rest = model.part(channels=[j for j in everything if j != k])
         return bool(np.isinf(structure.dead_times(rest)).all())
 
-    lags = (k for k in everything if isinstance(model.channels[k], Lag) and k not in looped)
+    lags = (k for k in everything if isinstance(model.channels[k], PureDelay) and k not in looped)
     return [k for k in lags if is_cut(k)]
 
 
@@ -52,7 +52,7 @@ def _advanced(model: Model, time: float) -> Model | None:
     lags, slack, parts = _series_lags(model), SAME_TIME * time, []
     for k in lags:
         left = model.channels[k].tau - time
-        parts.append(Model.lag(left if left > slack else 0.0, 1))
+        parts.append(Model.delay(left if left > slack else 0.0, 1))
         time = max(-left, 0.0)
     return algebra.substituted(model, parts, lags) if time <= slack else None
 

@@ -10,7 +10,7 @@ from .._base.arrays import Array
 from .._base.linalg import EPS
 from .._base.threads import one_thread
 from . import structure
-from .channels import Channel, Lag
+from .channels import Channel, PureDelay
 from .model import Model
 from .resolvent import Gain, Resolvent, inverses
 
@@ -36,7 +36,7 @@ def in_batches(function: Callable[[Array], Array], s: Array, entries: int) -> Ar
 
 
 def _scalar_gain(channel: Channel, s: Array) -> Array:
-    return np.exp(-s * channel.tau) if isinstance(channel, Lag) else s
+    return np.exp(-s * channel.tau) if isinstance(channel, PureDelay) else s
 
 
 def channel_matrix(model: Model, s: Array) -> Array:
@@ -93,7 +93,7 @@ class _Torn:
             D[:, : m.ninputs],
             Gain(D[:, m.ninputs :]),
         )
-        self._from_u, self._from_w = Resolvent(m.A, m.B1, C), Resolvent(m.A, m.B2, C)
+        self._from_u, self._from_w = Resolvent(m.A, m.Bu, C), Resolvent(m.A, m.Bw, C)
 
     def paths(self, s: Array, kernels: list[Array]) -> tuple[Array, Array]:
         """The responses of `[y; those signals]` to u, and to themselves through the channels."""

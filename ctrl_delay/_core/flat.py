@@ -13,7 +13,7 @@ from .model import Model
 def flatten(model: Model) -> Model:
     """The same system without states."""
     m = model
-    D = np.block([[m.D11, m.C1, m.D12], [m.B1, m.A, m.B2], [m.D21, m.C2, m.D22]])
+    D = np.block([[m.Dyu, m.Cy, m.Dyw], [m.Bu, m.A, m.Bw], [m.Dzu, m.Cz, m.Dzw]])
     flat = Model.static(D, (Integrator(),) * m.nstates + m.channels)
     return replace(flat, cancelled=m.cancelled)
 

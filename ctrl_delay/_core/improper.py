@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.linalg import add_product
 from . import algebra
-from .channels import Channel, Derivative, Integrator, Kernel, Lag
+from .channels import Channel, Derivative, Integrator, Kernel, PureDelay
 from .flat import exchange, flatten, gather, positions, shortest_path
 from .model import Model
 
@@ -60,7 +60,7 @@ def _sources(flat: Model, derivative: int) -> list[int] | None:
                 if isinstance(channel, Derivative):
                     return None
                 found.append(k)
-                if isinstance(channel, Lag):
+                if isinstance(channel, PureDelay):
                     pending.append(k)
     return found
 
@@ -74,10 +74,10 @@ def _differentiate_upstream(flat: Model, derivative: int) -> Model | None:
     copies: dict[int, list[int]] = {}
     for k in sources:
         channel, first = flat.channels[k], len(flat.channels) + len(added)
-        if isinstance(channel, Lag):
+        if isinstance(channel, PureDelay):
             added.append(channel)
         elif isinstance(channel, Kernel):
-            added += [channel.differentiated(), *[Lag(channel.tau)] * channel.ninputs]
+            added += [channel.differentiated(), *[PureDelay(channel.tau)] * channel.ninputs]
         copies[k] = list(range(first, len(flat.channels) + len(added)))
     M = np.pad(flat.D, ((0, sum(c.ninputs for c in added)), (0, sum(c.noutputs for c in added))))
     grown = replace(Model.static(M, (*flat.channels, *added)), cancelled=flat.cancelled)
@@ -93,7 +93,7 @@ def _differentiate_upstream(flat: Model, derivative: int) -> Model | None:
         )
         if isinstance(channel, Integrator):
             rates[columns] = M[rows]
-        elif isinstance(channel, Lag):
+        elif isinstance(channel, PureDelay):
             rates[columns, new_columns] = 1
             to_differentiate.append((new_rows, rows))
         elif isinstance(channel, Kernel):

@@ -1,8 +1,8 @@
 """A state-space system closed over channels.
 
-x' = A x + B1 u + B2 w
-y  = C1 x + D11 u + D12 w
-z  = C2 x + D21 u + D22 w,      w = Delta z,  Delta = blkdiag(channels)
+x' = A x + Bu u + Bw w
+y  = Cy x + Dyu u + Dyw w
+z  = Cz x + Dzu u + Dzw w,      w = Delta z,  Delta = blkdiag(channels)
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base import linalg
 from .._base.arrays import Array, indices, slices
-from .channels import Channel, Derivative, Kernel, Lag
+from .channels import Channel, Derivative, Kernel, PureDelay
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +43,9 @@ class Model:
         return cls.static(D, channels)
 
     @classmethod
-    def lag(cls, tau: float, size: int) -> "Model":
+    def delay(cls, tau: float, size: int) -> "Model":
         """`exp(-s tau) I`."""
-        return cls.of_channels(*[Lag(tau)] * size) if tau else cls.static(np.eye(size))
+        return cls.of_channels(*[PureDelay(tau)] * size) if tau else cls.static(np.eye(size))
 
     @cached_property
     def z_slices(self) -> list[slice]:
@@ -80,35 +80,35 @@ class Model:
         return self.noutputs, self.ninputs
 
     @property
-    def B1(self) -> Array:
+    def Bu(self) -> Array:
         return self.B[:, : self.ninputs]
 
     @property
-    def B2(self) -> Array:
+    def Bw(self) -> Array:
         return self.B[:, self.ninputs :]
 
     @property
-    def C1(self) -> Array:
+    def Cy(self) -> Array:
         return self.C[: self.noutputs]
 
     @property
-    def C2(self) -> Array:
+    def Cz(self) -> Array:
         return self.C[self.noutputs :]
 
     @property
-    def D11(self) -> Array:
+    def Dyu(self) -> Array:
         return self.D[: self.noutputs, : self.ninputs]
 
     @property
-    def D12(self) -> Array:
+    def Dyw(self) -> Array:
         return self.D[: self.noutputs, self.ninputs :]
 
     @property
-    def D21(self) -> Array:
+    def Dzu(self) -> Array:
         return self.D[self.noutputs :, : self.ninputs]
 
     @property
-    def D22(self) -> Array:
+    def Dzw(self) -> Array:
         return self.D[self.noutputs :, self.ninputs :]
 
     @property
@@ -136,7 +136,7 @@ class Model:
     @cached_property
     def scalars(self) -> list[tuple[Channel, Array, Array]]:
         """Each distinct delay or derivative, with the entries of z and w that pass it."""
-        return [(g[0], z, w) for kind in (Lag, Derivative) for g, z, w in self.groups(kind)]
+        return [(g[0], z, w) for kind in (PureDelay, Derivative) for g, z, w in self.groups(kind)]
 
     @cached_property
     def kernels(self) -> list[tuple[Kernel, slice, slice]]:
@@ -148,15 +148,15 @@ class Model:
     def equations(self) -> Array:
         """The part of the pencil on `[x; w; u]` that does not depend on s."""
         rates, output = (
-            np.hstack([self.A, self.B2, self.B1]),
-            np.hstack([self.C1, self.D12, self.D11]),
+            np.hstack([self.A, self.Bw, self.Bu]),
+            np.hstack([self.Cy, self.Dyw, self.Dyu]),
         )
         return np.vstack([-rates, np.zeros((self.nw, rates.shape[1])), output])
 
     @cached_property
     def channel_inputs(self) -> Array:
         """`-z` from `[x; w; u]`."""
-        return -np.hstack([self.C2, self.D22, self.D21])
+        return -np.hstack([self.Cz, self.Dzw, self.Dzu])
 
     def ports(self, channels: list[int] | Array) -> tuple[Array, Array]:
         """The entries of z and of w that belong to some channels."""

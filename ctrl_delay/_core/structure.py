@@ -6,7 +6,7 @@ from scipy.sparse import csgraph
 
 from .._base import linalg
 from .._base.arrays import Array
-from .channels import Lag
+from .channels import PureDelay
 from .model import Model
 
 
@@ -69,7 +69,7 @@ def dead_times(model: Model) -> Array:
     links[:sources, sources:][np.hstack([model.C, model.D]).T != 0] = 0
     inner = links[sources + p :, n + m : sources]
     for channel, z, w in zip(model.channels, model.z_slices, model.w_slices):
-        inner[z, w] = channel.tau if isinstance(channel, Lag) else 0
+        inner[z, w] = channel.tau if isinstance(channel, PureDelay) else 0
     where = np.nonzero(np.isfinite(links))
     graph = scipy.sparse.csr_matrix((links[where], where), shape=links.shape)
     return csgraph.dijkstra(graph, indices=np.arange(n, n + m))[:, sources : sources + p].T

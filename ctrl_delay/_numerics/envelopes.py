@@ -20,9 +20,9 @@ def corner_frequencies(model: Model) -> Array:
     modes = [model.modes, *(t.modes for kernel, *_ in model.kernels for t in kernel.terms)]
     if model.is_proper and structure.loops(model):
         Delta = channel_matrix(model, np.zeros(1))[0].real
-        if not linalg.is_singular(echoes := np.eye(model.nw) - Delta @ model.D22):
-            closing = np.linalg.solve(echoes, Delta @ model.C2)
-            modes.append(linalg.eigenvalues(linalg.add_product(model.A, model.B2, closing)))
+        if not linalg.is_singular(echoes := np.eye(model.nw) - Delta @ model.Dzw):
+            closing = np.linalg.solve(echoes, Delta @ model.Cz)
+            modes.append(linalg.eigenvalues(linalg.add_product(model.A, model.Bw, closing)))
     rates = np.abs(np.concatenate(modes))
     # Rounding moves a double integrator to about 1e-8 of the largest rate.
     rates = np.r_[rates[rates > 1e-7 * rates.max(initial=0.0)], 1 / model.delays]
@@ -114,17 +114,17 @@ class Envelope:
 
         Zero for a retarded system. From 1 up, a neutral system is at best fragile.
         """
-        if not self.model.D22.any():
+        if not self.model.Dzw.any():
             return 0.0
-        s, D22 = np.array([complex(sigma)]), self.model.D22
-        if not linalg.cycles(self._channel_bound(s, kernels=False)[0] @ D22):
+        s, Dzw = np.array([complex(sigma)]), self.model.Dzw
+        if not linalg.cycles(self._channel_bound(s, kernels=False)[0] @ Dzw):
             return 0.0
-        return float(self._worst_phase(s, D22, kernels=False)[0])
+        return float(self._worst_phase(s, Dzw, kernels=False)[0])
 
     def loop_gain(self, s: Array) -> Array:
         """A bound on the spectral radius of the loop through the channels, for s on one line."""
         p, m = self.model.shape
-        at_infinity = self._channel_bound(s[:1], kernels=False) @ np.abs(self.model.D22)
+        at_infinity = self._channel_bound(s[:1], kernels=False) @ np.abs(self.model.Dzw)
         # Magnitudes alone would miss that signs keep some neutral loops contractive.
         signed = linalg.spectral_radius(at_infinity)[0] > max(1.01 * self.jump_gain(s[0].real), 0.5)
 

@@ -15,7 +15,7 @@ from .._core.channels import Channel, Kernel
 from .._core.model import Model
 
 
-def pade_lag(tau: float, order: int) -> Model:
+def pade_delay(tau: float, order: int) -> Model:
     """The (order, order) Padé approximant of `exp(-s tau)`."""
     if not order:
         return Model.static(np.eye(1))
@@ -33,7 +33,7 @@ def pade_kernel(kernel: Kernel, order: int) -> Model:
     if not order:
         return Model.static(weighted.sum(axis=0))
     moments = np.einsum("rk,rij->ijk", legendre.basis(r / kernel.tau, order), weighted)
-    line, identity = pade_lag(kernel.tau, order), np.eye(kernel.ninputs)
+    line, identity = pade_delay(kernel.tau, order), np.eye(kernel.ninputs)
     C = moments.reshape(kernel.noutputs, -1) / np.sqrt(kernel.tau)
     return Model(
         np.kron(identity, line.A), np.kron(identity, line.B), C, np.zeros(moments.shape[:2])
@@ -42,7 +42,7 @@ def pade_kernel(kernel: Kernel, order: int) -> Model:
 
 def _rational(channel: Channel, order: int, by_input: bool) -> Model:
     if not isinstance(channel, Kernel):
-        return pade_lag(channel.tau, order)
+        return pade_delay(channel.tau, order)
     if channel.noutputs < channel.ninputs and not by_input:
         return pade_kernel(channel.transposed(), order).transposed()
     return pade_kernel(channel, order)

@@ -70,10 +70,10 @@ def resolved(
 def past_from_states(model: Model, states: Callable[[Array], Array], rtol: float) -> Piecewise:
     """The channels' input before time zero, given the states then and no external input."""
     n, nz = model.nstates, model.nz
-    if not model.D22.any():
+    if not model.Dzw.any():
         edges = np.linspace(-model.delays[-1], 0, 9)
-        return piecewise.fit(lambda t: model.C2 @ states(t), edges, rtol / 1e3)
-    direct = np.hstack([model.C2, model.D22])
+        return piecewise.fit(lambda t: model.Cz @ states(t), edges, rtol / 1e3)
+    direct = np.hstack([model.Cz, model.Dzw])
     echo = Model.static(np.vstack([direct, direct]), model.channels)
     if structure.loops(echo):
         raise ValueError(
@@ -153,7 +153,7 @@ def impulse(model: Model, horizon: float, rtol: float) -> Impulse:
     (p, m), stop = model.shape, just_after(horizon)
     train = _dirac_train(model, stop)
     # The echoes enter where the channels' outputs do.
-    driven = replace(model, B=np.hstack([model.B2, model.B2]), D=np.tile(model.D[:, m:], 2))
+    driven = replace(model, B=np.hstack([model.Bw, model.Bw]), D=np.tile(model.D[:, m:], 2))
     run = Simulation(
         driven, np.zeros((model.nstates, m)), _kernel_echoes(model, train, stop), rtol=rtol
     )

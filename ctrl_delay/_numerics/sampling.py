@@ -7,7 +7,7 @@ import numpy as np
 from .._base import limits, linalg
 from .._base.arrays import Array
 from .._core import algebra, structure
-from .._core.channels import Channel, Kernel, Lag
+from .._core.channels import Channel, Kernel, PureDelay
 from .._core.model import Model
 from .._core.piecewise import Piecewise
 from .responses import ON_JUMP
@@ -97,17 +97,17 @@ def hold_with_loops(model: Model, dt: float) -> Model:
     n, p = model.nstates, model.noutputs
 
     def z_from(states: Array) -> Array:
-        return model.C2 @ states + np.hstack([np.zeros((model.nz, n)), model.D[p:]])
+        return model.Cz @ states + np.hstack([np.zeros((model.nz, n)), model.D[p:]])
 
     moved, mean = _flow(model, dt)
     z_mean = z_from(mean)
     rows, parts, reads = [z_mean], _interpolating_all(model, dt), []
     for channel, z, w in zip(model.channels, model.z_slices, model.w_slices):
-        if not model.D12[:, w].any():
+        if not model.Dyw[:, w].any():
             continue
-        reads.append(model.D12[:, w])
+        reads.append(model.Dyw[:, w])
         whole, fraction = _in_samples(channel.tau, dt)
-        if isinstance(channel, Lag):
+        if isinstance(channel, PureDelay):
             rows.append(z_from(_flow(model, dt * (1 - fraction) if fraction else 0.0)[0])[z])
             parts.append(sample_delay(whole + bool(fraction), 1))
         elif isinstance(channel, Kernel):
@@ -117,7 +117,7 @@ def hold_with_loops(model: Model, dt: float) -> Model:
             rows.append(z_mean[z])
             parts.append(_smaller_register(taps))
     limits.SAMPLED.check(n + sum(part.nstates for part in parts))
-    y = np.hstack([model.C1, model.D11, np.zeros((p, model.nw)), *reads])
+    y = np.hstack([model.Cy, model.Dyu, np.zeros((p, model.nw)), *reads])
     M = np.vstack([moved, np.zeros((p, moved.shape[1])), *rows])
     M = np.pad(M, ((0, 0), (0, y.shape[1] - M.shape[1])))
     M[n : n + p] = y

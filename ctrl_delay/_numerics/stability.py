@@ -29,7 +29,7 @@ _BESIDE = np.sinh(0.45 * np.arange(-10.5, 11))
 def axis_margin(model: Model) -> float:
     """How far left of the imaginary axis a root must lie to be told from one on it."""
     m = model.balanced
-    through = np.abs(m.B2) @ np.abs(channel_matrix(m, np.zeros(1))[0]) @ np.abs(m.C2)
+    through = np.abs(m.Bw) @ np.abs(channel_matrix(m, np.zeros(1))[0]) @ np.abs(m.Cz)
     rate = max(np.abs(m.A).max(initial=0.0), through.max(initial=0.0))
     return _ON_AXIS * float(rate or 1 / m.delays.max(initial=1.0))
 

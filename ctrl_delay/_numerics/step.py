@@ -12,7 +12,7 @@ import scipy.linalg
 
 from .._base.arrays import Array
 from .._core import legendre, piecewise, structure
-from .._core.channels import Kernel, Lag, tabulate
+from .._core.channels import Kernel, PureDelay, tabulate
 from .._core.model import Model
 from .._core.piecewise import SAME_TIME, TERMS, Piecewise
 from .._core.resolvent import inverses
@@ -89,7 +89,7 @@ class Step:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.lines = [Line(g[0].tau, z, w) for g, z, w in model.groups(Lag)]
+        self.lines = [Line(g[0].tau, z, w) for g, z, w in model.groups(PureDelay)]
         for group, z, w in model.groups(Kernel):
             kernels = [c for c in group if isinstance(c, Kernel)]
             table = kernels[0].table if len(kernels) == 1 else tabulate(kernels)

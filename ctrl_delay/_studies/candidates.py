@@ -88,7 +88,7 @@ def _parameter(team: Team, filters: list[PadeFilter], arrival: Array, real: bool
         if real:
             times, cut = own.subproblem.for_inputs(arrival[members, own.agent]), np.zeros((1, 1))
             links = algebra.stack(
-                [Model.lag(t, 1) if t < np.inf else Model.static(cut) for t in times]
+                [Model.delay(t, 1) if t < np.inf else Model.static(cut) for t in times]
             )
         rows, columns = indices(statement.u[j] for j in members), indices([statement.y[own.agent]])
         parts.append((algebra.product(links, own.model), rows, columns))

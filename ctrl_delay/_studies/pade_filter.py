@@ -10,7 +10,7 @@ from .._base.arrays import Array
 from .._base.errors import AccuracyError
 from .._core import algebra
 from .._core.model import Model
-from .._numerics.pade import pade_lag
+from .._numerics.pade import pade_delay
 from .._team.reaction import local_gain
 from .._team.riccati import NoSolutionError, Problem, ric
 from .._team.subteam import Members, control_problem
@@ -62,7 +62,7 @@ class Subproblem:
     @cached_property
     def approximants(self) -> Model:
         delays = self.for_inputs(self.delays)
-        return algebra.stack([pade_lag(tau, self.order if tau else 0) for tau in delays])
+        return algebra.stack([pade_delay(tau, self.order if tau else 0) for tau in delays])
 
     @cached_property
     def optimum(self) -> tuple[Array, Array, Array]:

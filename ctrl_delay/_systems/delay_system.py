@@ -10,7 +10,7 @@ from control.freqplot import _default_frequency_range
 from .._base.arrays import Array, real_array, whole_number
 from .._base.errors import warn
 from .._core import algebra, improper, structure
-from .._core.channels import Lag
+from .._core.channels import PureDelay
 from .._core.evaluation import Transfer
 from .._core.model import Model
 from .._numerics.envelopes import corner_frequencies
@@ -228,7 +228,7 @@ class DelaySystem(ct.LTI):
 
     def _contents(self) -> str:
         parts = [f"{self.nstates} state{'s' * (self.nstates != 1)}"]
-        lags = [c.tau for c in self._model.channels if isinstance(c, Lag)]
+        lags = [c.tau for c in self._model.channels if isinstance(c, PureDelay)]
         kernels = [kernel.tau for kernel, *_ in self._model.kernels]
         for kind, lengths in (("delays", lags), ("FIR blocks", kernels)):
             if lengths:

@@ -36,7 +36,7 @@ class Delay(DelaySystem):
     ) -> None:
         self.tau, size = duration(tau, "the delay"), whole_number(size, "size", least=1)
         limits.DENSE.check(size)
-        self._adopt(Model.lag(self.tau, size), name=name, inputs=inputs, outputs=outputs)
+        self._adopt(Model.delay(self.tau, size), name=name, inputs=inputs, outputs=outputs)
 
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, Delay) and other.shape == self.shape:
@@ -120,7 +120,7 @@ class FIR(DelaySystem):
         parts = [(start, Model.of_channels(kernel)) for start, kernel in self._pieces]
         parts += [(time, Model.static(weight)) for time, weight in impulses]
         delayed = [
-            algebra.product(part, Model.lag(t, part.ninputs)) if t else part for t, part in parts
+            algebra.product(part, Model.delay(t, part.ninputs)) if t else part for t, part in parts
         ]
         return self._adopt(algebra.total(delayed), **names)
 

@@ -30,9 +30,9 @@ def _early(reaction: Reaction, e: Array, late: Array) -> list[Part]:
         taps = np.pad(reaction.taps, ((0, 1), (0, len(e)), (0, 0)))
         taps[-1, -len(e) :] = np.eye(len(e))
         return [(shift_register(taps), np.r_[reaction.stages[-1].u, late], e)]
-    parts = [(Model.lag(float(reaction.times[-1]), len(e)), late, e)]
+    parts = [(Model.delay(float(reaction.times[-1]), len(e)), late, e)]
     for kernel, stage, start in zip(reaction.kernels, reaction.stages, reaction.times):
-        piece = algebra.product(Model.of_channels(kernel), Model.lag(float(start), len(e)))
+        piece = algebra.product(Model.of_channels(kernel), Model.delay(float(start), len(e)))
         parts.append((piece, stage.u, e))
     return parts
 
