@@ -1,7 +1,8 @@
 """The exceptions and the warning of the library."""
 
-import inspect
 import warnings
+
+from .callers import user_stack_level
 
 
 class AssumptionError(ValueError):
@@ -16,16 +17,14 @@ class LimitError(ValueError):
     """The request passes a stated limit on time or memory."""
 
 
+class NotRationalError(TypeError, AttributeError):
+    """A delay system was asked for what only a rational system has."""
+
+
 class DelayWarning(UserWarning):
     """The result needs a caveat; the message gives the cause and the remedy."""
 
 
 def warn(message: str) -> None:
     """Issue a `DelayWarning` that points at the first caller outside the libraries."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None:
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package not in ("ctrl_delay", "control", "functools"):
-            break
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DelayWarning, stacklevel=level)
+    warnings.warn(message, DelayWarning, stacklevel=user_stack_level())

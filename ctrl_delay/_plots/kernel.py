@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from .._systems.delay_system import select
-from .._systems.elements import FIR
+from .._systems.elements import FIR, pieces_of
 from .text import literal
 
 # More entries than this would not fit in a legend.
@@ -28,7 +28,7 @@ def kernel_plot(fir: FIR, *, inputs: Any = None, outputs: Any = None, ax: Any = 
     ax = ax or plt.subplots(layout="constrained")[1]
     rows, columns = select(outputs, fir.output_labels), select(inputs, fir.input_labels)
     # The table's edges are dense wherever the kernel is fast.
-    edges = np.concatenate([[0, fir.tau], *(t + k.table.edges for t, k in fir._pieces)])
+    edges = np.concatenate([[0, fir.tau], *(t + k.table.edges for t, k in pieces_of(fir))])
     edges = np.unique(edges)
     t = np.union1d(np.linspace(edges[:-1], edges[1:], 20), np.linspace(0, fir.tau, 200))
     values = fir.kernel(t, squeeze=False)

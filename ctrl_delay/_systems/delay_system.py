@@ -7,19 +7,28 @@ import control as ct
 import numpy as np
 from control.freqplot import _default_frequency_range
 
+from .._base import callers
 from .._base.arrays import Array, real_array, whole_number
-from .._base.errors import warn
+from .._base.errors import NotRationalError, warn
 from .._core import algebra, improper, structure
 from .._core.channels import PureDelay
 from .._core.evaluation import Transfer
 from .._core.model import Model
 from .._numerics.envelopes import corner_frequencies
 from . import arithmetic
-from .callers import called_by, namesake, not_rational
 from .frequency_data import DelayFrequencyData
+from .namesakes import namesake
 from .operands import is_operand, model_of, state_space
 
-_RATIONAL_ONLY = {"A", "B", "C", "D", "num", "den", "params", "_isstatic", "minreal", "linearize"}
+_RATIONAL_ONLY = {"A", "B", "C", "D", "num", "den", "params", "minreal", "linearize"}
+
+
+def not_rational(what: str) -> NotRationalError:
+    return NotRationalError(
+        f"a delay system has no {what}, so this python-control function cannot take it. Use its "
+        "ctrl_delay namesake (cd.feedback, cd.lft, cd.interconnect, cd.step_response, "
+        "cd.bode_plot, cd.margin, cd.norm and so on), or approximate with cd.pade(sys, order)"
+    )
 
 
 def _operator(operation: Callable[[Model, Model], Model], reflected: bool = False) -> Any:
@@ -94,8 +103,6 @@ class DelaySystem(ct.LTI):
 
     def __call__(self, x: Any, squeeze: bool | None = None, warn_infinite: bool = True) -> Any:
         """The exact transfer matrix at complex frequencies, shaped as in python-control."""
-        if called_by(ct.describing_function, depth=2):
-            raise TypeError("a delay system is linear; use its frequency response instead")
         s = np.atleast_1d(np.asarray(x, dtype=complex))
         if s.ndim != 1 or not np.isfinite(s).all():
             raise ValueError("x must be a finite complex number or a vector of them")
@@ -129,13 +136,13 @@ class DelaySystem(ct.LTI):
     def poles(self, count: int | None = None) -> Array:
         """The rightmost characteristic roots; see `ctrl_delay.poles`."""
         # python-control only wants magnitudes here, and the delays must be among them.
-        if called_by(_default_frequency_range):
+        if callers.control_is_choosing_frequencies():
             return corner_frequencies(self._model)
         return namesake("poles")(self, count)
 
     def zeros(self, count: int | None = None) -> Array:
         """The zeros nearest the origin; see `ctrl_delay.zeros`."""
-        if called_by(_default_frequency_range) and self._model.channels:
+        if callers.control_is_choosing_frequencies() and self._model.channels:
             return namesake("zeros")(self, 6) if self.issiso() else np.zeros(0)
         return namesake("zeros")(self, count)
 
@@ -208,7 +215,7 @@ class DelaySystem(ct.LTI):
 
     def issiso(self) -> bool:
         """Whether there is one input and one output."""
-        if called_by(ct.nyquist_response):
+        if callers.control_is_counting_encirclements():
             raise TypeError(
                 "python-control miscounts the encirclements of a delay system; use "
                 "cd.nyquist_response or cd.nyquist_plot"
@@ -217,11 +224,14 @@ class DelaySystem(ct.LTI):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         # A TransferFunction leaves `tf / system` to us only if it finds a divisor with two inputs.
-        if called_by(ct.TransferFunction.__truediv__, depth=2):
+        if callers.control_is_dividing():
             return np.ones((1, 2))
         raise not_rational("matrix form")
 
     def __getattr__(self, name: str) -> Any:
+        if name == "_isstatic":
+            # No AttributeError: `control.describing_function` would pass over that.
+            raise TypeError(str(not_rational("form as a nonlinear system")))
         if name in _RATIONAL_ONLY:
             raise not_rational(f"attribute {name!r}")
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")

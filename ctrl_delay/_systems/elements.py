@@ -11,8 +11,8 @@ from .._base.arrays import Array, duration, real_array, real_matrix, whole_numbe
 from .._core import algebra, improper
 from .._core.channels import Exponential, Kernel
 from .._core.model import Model
-from .callers import namesake
 from .delay_system import DelaySystem
+from .namesakes import namesake
 from .operands import model_of
 
 
@@ -149,6 +149,11 @@ class FIR(DelaySystem):
     def _contents(self) -> str:
         times = ", ".join(f"{time:.6g}" for time, _ in self._impulses)
         return f"kernel on [0, {self.tau:.6g}] s" + (f"; impulses at {times} s" if times else "")
+
+
+def pieces_of(fir: FIR) -> list[tuple[float, Kernel]]:
+    """The kernels of an FIR block, each with the time at which it starts; see also `impulses`."""
+    return list(fir._pieces)  # noqa: SLF001, RUF100
 
 
 def fir_from_parts(

@@ -1,0 +1,21 @@
+"""Methods that stand for the public functions of the same name."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+def namesake(name: str) -> Callable[..., Any]:
+    """A method that passes its object to the `ctrl_delay` function of that name.
+
+    python-control asks the system itself for poles, responses and plots. Those live in the
+    layers above, so they are looked up at call time; it is the only way up in the package.
+    """
+
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        import ctrl_delay
+
+        return getattr(ctrl_delay, name)(self, *args, **kwargs)
+
+    method.__name__ = name
+    method.__doc__ = f"The same as `ctrl_delay.{name}`, with this object as the first argument."
+    return method
