@@ -4,9 +4,9 @@ numpy, scipy and slycot each bring a thread pool. When calls alternate between t
 threads of one spin while the other works, which made a simulation thirty times slower.
 """
 
+import functools
 import threading
-from contextlib import AbstractContextManager, ContextDecorator, nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, ContextDecorator, ExitStack, nullcontext
 
 from threadpoolctl import ThreadpoolController
 
@@ -14,26 +14,39 @@ from threadpoolctl import ThreadpoolController
 _LARGE = 400
 
 
-class _OneThread(ContextDecorator):
-    """The limit is on the whole process, so the last to leave lifts it."""
+@functools.cache
+def _pools() -> ThreadpoolController:
+    """The loaded libraries, which take milliseconds to find."""
+    return ThreadpoolController()
+
+
+class _Calls(threading.local):
+    """What each of a thread's nested calls has to undo."""
 
     def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
-        self._pools: Any = None
-        self._limit: Any = None
+        self.undo: list[ExitStack] = []
+
+
+class _OneThread(ContextDecorator):
+    """One call at a time holds the limit, and lifts it as it leaves.
+
+    Only the thread that set a limit can lift it, so it is never handed on. Calls that overlap
+    with the holder share its limit, and the next call to start after it takes over.
+    """
+
+    def __init__(self) -> None:
+        self._held = threading.Lock()
+        self._calls = _Calls()
 
     def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._pools = self._pools or ThreadpoolController()
-                self._limit = self._pools.limit(limits=1, user_api="blas")
-            self._inside += 1
+        with ExitStack() as undo:
+            if self._held.acquire(blocking=False):
+                undo.callback(self._held.release)
+                undo.enter_context(_pools().limit(limits=1, user_api="blas"))
+            self._calls.undo.append(undo.pop_all())
 
     def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
+        self._calls.undo.pop().close()
 
 
 one_thread = _OneThread()
