@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import limits
-from .._core import algebra, legendre
+from .._core import algebra, improper, legendre
 from .._core.channels import Channel, Kernel
+from .._core.flat import exchange, flatten, gather
 from .._core.model import Model
 
 
@@ -33,7 +34,8 @@ def pade_kernel(kernel: Kernel, order: int) -> Model:
     if not order:
         return Model.static(weighted.sum(axis=0))
     moments = np.einsum("rk,rij->ijk", legendre.basis(r / kernel.tau, order), weighted)
-    line, identity = pade_delay(kernel.tau, order), np.eye(kernel.ninputs)
+    line = pade_delay(kernel.tau, order)
+    identity = np.eye(kernel.ninputs)
     C = moments.reshape(kernel.noutputs, -1) / np.sqrt(kernel.tau)
     return Model(
         np.kron(identity, line.A), np.kron(identity, line.B), C, np.zeros(moments.shape[:2])
@@ -62,6 +64,32 @@ def rationalized(model: Model, orders: Sequence[int], *, by_input: bool = False)
     limits.DENSE.check(states_needed(model, orders))
     parts = [_rational(c, k, by_input) for c, k in zip(model.channels, orders)]
     return algebra.substituted(model, parts)
+
+
+def _with_derivative(delay: Model) -> Model:
+    """A delay's approximant with its last integrator turned round, which flips its direct term."""
+    return gather(exchange(flatten(delay), [delay.nstates - 1]))
+
+
+def approximant(model: Model, order: int) -> Model:
+    """The model with every channel approximated to one order. The result may be improper.
+
+    A delay's approximant tends to 1 or -1 at high frequency, so it can make the instantaneous gain
+    of a loop exactly 1, as in `1 / (1 - exp(-s))`. The loop is then closed over a derivative.
+    """
+    try:
+        return rationalized(model, [order] * len(model.channels))
+    except algebra.IllPosedError:
+        if not order:
+            raise
+    # The derivatives gather behind the channels that are still to be replaced.
+    while model.delays.size:
+        part = _rational(model.channels[0], order, by_input=False)
+        try:
+            model = algebra.substituted(model, [part], [0])
+        except algebra.IllPosedError:
+            model = algebra.substituted(model, [_with_derivative(part)], [0])
+    return improper.simplified(model)
 
 
 def orders_to_reach(model: Model, frequency: float, spare: int = 10) -> list[int]:

@@ -1,42 +1,76 @@
 """The class that carries the algebra of delay systems."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import control as ct
 import numpy as np
 from control.freqplot import _default_frequency_range
+from control.lti import _process_frequency_response
+from numpy.typing import ArrayLike
 
 from .._base import callers
 from .._base.arrays import Array, real_array, whole_number
 from .._base.errors import NotRationalError, warn
 from .._core import algebra, improper, structure
-from .._core.channels import PureDelay
 from .._core.evaluation import Transfer
 from .._core.model import Model
 from .._numerics.envelopes import corner_frequencies
-from . import arithmetic
+from . import arithmetic, display
 from .frequency_data import DelayFrequencyData
 from .namesakes import namesake
-from .operands import is_operand, model_of, state_space
+from .operands import (
+    Labels,
+    Operand,
+    Selection,
+    is_operand,
+    model_at,
+    model_of,
+    sampling_period,
+    state_space,
+    transfer_function,
+)
+from .signals import derived_name, listed, names_of, select
 
-_RATIONAL_ONLY = {"A", "B", "C", "D", "num", "den", "params", "minreal", "linearize"}
+__all__ = [
+    "DelaySystem",
+    "as_system",
+    "combined",
+    "has_delay",
+    "listed",
+    "names_of",
+    "plain",
+    "select",
+    "wrap",
+]
+
+# What python-control reads first from a system that it takes for rational, or for response data.
+_RATIONAL_ONLY = {
+    *("A", "B", "C", "D", "num", "den", "num_array", "den_array", "minreal"),
+    *("params", "linearize", "_update_params", "_rhs", "_out"),
+    *("plot_phase", "frdata", "magnitude", "response", "sysname"),
+}
+
+# The zeros that help to choose a range of frequencies.
+_ZEROS_FOR_RANGE = 6
 
 
-def not_rational(what: str) -> NotRationalError:
+def _not_rational(what: str) -> NotRationalError:
     return NotRationalError(
         f"a delay system has no {what}, so this python-control function cannot take it. Use its "
         "ctrl_delay namesake (cd.feedback, cd.lft, cd.interconnect, cd.step_response, "
-        "cd.bode_plot, cd.margin, cd.norm and so on), or approximate with cd.pade(sys, order)"
+        "cd.bode_plot, cd.nyquist_plot, cd.margin, cd.norm and so on), or approximate with "
+        "cd.pade(sys, order)"
     )
 
 
-def _operator(operation: Callable[[Model, Model], Model], reflected: bool = False) -> Any:
-    def method(self: "DelaySystem", other: Any) -> Any:
+def _operator(
+    operation: Callable[[Model, Model], Model], reflected: bool = False
+) -> Callable[["DelaySystem", Operand], Any]:
+    def method(self: "DelaySystem", other: Operand) -> Any:
         if not is_operand(other):
             return NotImplemented
-        operands = (self._model, model_of(other))
-        return wrap(operation(*(operands[::-1] if reflected else operands)))
+        return combined(operation, [other, self] if reflected else [self, other])
 
     return method
 
@@ -45,22 +79,27 @@ class DelaySystem(ct.LTI):
     """A state-space system closed over delays and FIR blocks, in continuous time.
 
     Most are made by arithmetic on `delay`, `FIR` and python-control's systems. Nothing is
-    approximated.
+    approximated. Delays of whole samples also combine with a system in discrete time, and then
+    give a discrete `StateSpace`. `sys[outputs, inputs]` chooses signals by index or by name.
 
     Parameters
     ----------
     sys : StateSpace, TransferFunction or array_like
         The rational part. Its last outputs feed `channels`, whose outputs are its last inputs.
-    channels : sequence of Delay or FIR
-    name, inputs, outputs : optional
-        Names of the system and its signals, as in python-control.
+    channels : sequence of Delay or FIR, optional
+        The elements that `sys` is closed over.
+    name : str, optional
+        The system's name.
+    inputs, outputs, states : str or list of str, optional
+        The signals' names. The default is those of `sys`.
 
     Examples
     --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
     >>> s = ct.tf("s")
-    >>> loop = cd.feedback(2 * cd.delay(1) / (5 * s + 1))
-    >>> round(loop.dcgain(), 6)
-    0.666667
+    >>> cd.feedback(2 * cd.delay(1) / (s + 3), name="loop")
+    <DelaySystem loop: 1 in, 1 out; 1 state; delays of 1 s; 2 exp(-s) / (s + 3 + 2 exp(-s))>
     """
 
     # numpy must leave `array * system` to the reflected operator.
@@ -68,12 +107,13 @@ class DelaySystem(ct.LTI):
 
     def __init__(
         self,
-        sys: Any,
+        sys: Operand,
         channels: Sequence["DelaySystem"] = (),
         *,
         name: str | None = None,
-        inputs: Any = None,
-        outputs: Any = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        states: Labels = None,
     ) -> None:
         model = model_of(sys)
         if channels:
@@ -81,19 +121,17 @@ class DelaySystem(ct.LTI):
             if inner.noutputs >= model.ninputs or inner.ninputs >= model.noutputs:
                 raise ValueError("sys needs inputs and outputs of its own beside the channels'")
             model = algebra.star(model, inner, *inner.shape)
-        if isinstance(sys, ct.LTI):
-            inputs = inputs or sys.input_labels[: model.ninputs]
-            outputs = outputs or sys.output_labels[: model.noutputs]
-        self._adopt(model, name=name, inputs=inputs, outputs=outputs)
-
-    def _adopt(self, model: Model, name: str | None = None, **labels: Any) -> Self:
         self._model = model = improper.simplified(model)
         self._transfer: Transfer | None = None
         super().__init__(model.ninputs, model.noutputs, model.nstates, name=name, dt=0)
+        if isinstance(sys, ct.LTI):
+            inputs = inputs or sys.input_labels[: model.ninputs]
+            outputs = outputs or sys.output_labels[: model.noutputs]
+            if states is None and sys.nstates == model.nstates:
+                states = sys.state_labels
+        labels = {"inputs": inputs, "outputs": outputs, "states": states}
         self.update_names(**{key: value for key, value in labels.items() if value is not None})
-        if (len(self.output_index), len(self.input_index)) != model.shape:
-            raise ValueError("signal names must be distinct")
-        return self
+        _require_distinct_names(self)
 
     @property
     def delays(self) -> Array:
@@ -101,8 +139,25 @@ class DelaySystem(ct.LTI):
         channels = self._model.channels
         return np.repeat([c.tau for c in channels], [c.ninputs for c in channels])
 
-    def __call__(self, x: Any, squeeze: bool | None = None, warn_infinite: bool = True) -> Any:
-        """The exact transfer matrix at complex frequencies, shaped as in python-control."""
+    def __call__(
+        self, x: ArrayLike, squeeze: bool | None = None, warn_infinite: bool = True
+    ) -> complex | Array:
+        """The exact transfer matrix at complex frequencies.
+
+        Parameters
+        ----------
+        x : complex or 1D array_like
+            The values of s.
+        squeeze : bool, optional
+            Whether to drop the axes of length one; by default only for one input and output.
+        warn_infinite : bool, optional
+            Whether to warn at a pole.
+
+        Returns
+        -------
+        complex or ndarray
+            The values, with shape (output, input, frequency) unless squeezed.
+        """
         s = np.atleast_1d(np.asarray(x, dtype=complex))
         if s.ndim != 1 or not np.isfinite(s).all():
             raise ValueError("x must be a finite complex number or a vector of them")
@@ -110,10 +165,25 @@ class DelaySystem(ct.LTI):
         values = np.moveaxis(self._transfer(s), 0, -1)
         if warn_infinite and not np.isfinite(values).all():
             warn("the system is evaluated at a pole, or where it overflows; the value is infinite")
-        return ct.lti._process_frequency_response(self, x, values, squeeze=squeeze)
+        return _process_frequency_response(self, x, values, squeeze=squeeze)
 
-    def frequency_response(self, omega: Any = None, squeeze: bool | None = None) -> Any:
-        """The exact frequency response, as `FrequencyResponseData`."""
+    def frequency_response(
+        self, omega: ArrayLike | None = None, squeeze: bool | None = None
+    ) -> ct.FrequencyResponseData:
+        """The exact frequency response.
+
+        Parameters
+        ----------
+        omega : array_like, optional
+            Frequencies in rad/s. The default covers the dynamics and the delays.
+        squeeze : bool, optional
+            Whether to drop the axes of length one; by default only for one input and output.
+
+        Returns
+        -------
+        FrequencyResponseData
+            It unpacks as magnitude, phase and frequency.
+        """
         omega = _default_frequency_range(self) if omega is None else omega
         omega = np.sort(real_array(omega, "omega").ravel())
         return DelayFrequencyData(
@@ -128,22 +198,55 @@ class DelaySystem(ct.LTI):
             outputs=self.output_labels,
         )
 
-    def dcgain(self, warn_infinite: bool = False) -> Any:
-        """The gain at zero frequency; infinite with an integrator."""
-        gain = np.real(self(0, warn_infinite=warn_infinite))
-        return gain if np.ndim(gain) else float(gain)
+    def dcgain(self, warn_infinite: bool = False) -> float | Array:
+        """The gain at zero frequency.
+
+        Parameters
+        ----------
+        warn_infinite : bool, optional
+            Whether to warn of an infinite gain, as of an integrator.
+
+        Returns
+        -------
+        float or ndarray
+            A matrix if there are several inputs or outputs.
+        """
+        gain = np.asarray(self(0, warn_infinite=warn_infinite)).real
+        return gain if gain.ndim else float(gain)
 
     def poles(self, count: int | None = None) -> Array:
-        """The rightmost characteristic roots; see `ctrl_delay.poles`."""
+        """The rightmost characteristic roots, as `ctrl_delay.poles`.
+
+        Parameters
+        ----------
+        count : int, optional
+            The least number to give, if there are that many.
+
+        Returns
+        -------
+        ndarray
+            The roots, from right to left.
+        """
         # python-control only wants magnitudes here, and the delays must be among them.
         if callers.control_is_choosing_frequencies():
             return corner_frequencies(self._model)
         return namesake("poles")(self, count)
 
     def zeros(self, count: int | None = None) -> Array:
-        """The zeros nearest the origin; see `ctrl_delay.zeros`."""
-        if callers.control_is_choosing_frequencies() and self._model.channels:
-            return namesake("zeros")(self, 6) if self.issiso() else np.zeros(0)
+        """The zeros nearest the origin, as `ctrl_delay.zeros`.
+
+        Parameters
+        ----------
+        count : int, optional
+            The least number to give, if there are that many.
+
+        Returns
+        -------
+        ndarray
+            The zeros, from near to far.
+        """
+        if self._model.channels and callers.control_is_choosing_frequencies():
+            return namesake("zeros")(self, _ZEROS_FOR_RANGE) if self.issiso() else np.zeros(0)
         return namesake("zeros")(self, count)
 
     sample = namesake("sample_system")
@@ -157,19 +260,37 @@ class DelaySystem(ct.LTI):
     nichols_plot = namesake("nichols_plot")
 
     def to_ss(self) -> ct.StateSpace:
-        """The system as a `StateSpace`, if it holds no delay."""
+        """The matrices of a system that holds no delay; `pade` approximates any other.
+
+        Returns
+        -------
+        StateSpace
+            The same system, with the same names.
+        """
         if improper.require_proper(self._model).channels:
-            raise not_rational("state-space form")
+            raise _not_rational("state-space form")
         return state_space(self._model, **names_of(self), states=self.state_labels)
 
     def to_tf(self) -> ct.TransferFunction:
-        """The system as a `TransferFunction`, if it holds no delay."""
-        return ct.tf(self.to_ss())
+        """The polynomials of a system that holds no delay; `pade` approximates any other.
 
-    __add__, __radd__ = _operator(arithmetic.add), _operator(arithmetic.add, True)
-    __sub__, __rsub__ = _operator(arithmetic.subtract), _operator(arithmetic.subtract, True)
-    __mul__, __rmul__ = _operator(arithmetic.multiply), _operator(arithmetic.multiply, True)
-    __truediv__, __rtruediv__ = _operator(arithmetic.divide), _operator(arithmetic.divide, True)
+        Returns
+        -------
+        TransferFunction
+            The same system, with the same names.
+        """
+        if self._model.delays.size:
+            raise _not_rational("numerator and denominator")
+        return transfer_function(self._model, **names_of(self))
+
+    __add__ = _operator(arithmetic.add)
+    __sub__ = _operator(arithmetic.subtract)
+    __mul__ = _operator(arithmetic.multiply)
+    __truediv__ = _operator(arithmetic.divide)
+    __radd__ = _operator(arithmetic.add, reflected=True)
+    __rsub__ = _operator(arithmetic.subtract, reflected=True)
+    __rmul__ = _operator(arithmetic.multiply, reflected=True)
+    __rtruediv__ = _operator(arithmetic.divide, reflected=True)
 
     def __neg__(self) -> "DelaySystem":
         return wrap(arithmetic.negate(self._model))
@@ -183,38 +304,77 @@ class DelaySystem(ct.LTI):
             result = result * base
         return result
 
-    def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> "DelaySystem":
-        """The loop with `other` in the return path, negative by default."""
-        return wrap(arithmetic.feedback(self._model, model_of(other), sign), **names)
+    def feedback(self, other: Operand = 1, sign: float = -1, **names: Labels) -> ct.LTI:
+        """Close a loop round this system.
 
-    def lft(self, other: Any, nu: int = -1, ny: int = -1) -> "DelaySystem":
-        """Close the last `nu` inputs and `ny` outputs over `other`, as `StateSpace.lft`."""
-        lower = model_of(other)
-        nu, ny = arithmetic.lft_sizes(self._model, lower, nu, ny)
-        model = algebra.star(self._model, lower, nu, ny)
-        if lower.shape != (nu, ny):
-            return wrap(model)
-        p, m = model.shape
-        return wrap(model, inputs=self.input_labels[:m], outputs=self.output_labels[:p])
+        Parameters
+        ----------
+        other : LTI or array_like, optional
+            The return path; unity by default.
+        sign : float, optional
+            The sign of the feedback; negative by default.
+        **names : str or list of str
+            The result's `name`, `inputs`, `outputs` and `states`.
 
-    def append(self, other: Any) -> "DelaySystem":
-        """This system and `other` side by side."""
-        return wrap(algebra.stack([self._model, model_of(other)]))
+        Returns
+        -------
+        DelaySystem or StateSpace
+            The closed loop; a `StateSpace` if `other` is in discrete time.
+        """
+        return combined(lambda G, H: arithmetic.feedback(G, H, sign), [self, other], **names)
 
-    def __getitem__(self, key: tuple[Any, Any]) -> "DelaySystem":
-        """The part from some inputs to some outputs: `sys[outputs, inputs]`, by index or name."""
+    def lft(self, other: Operand, nu: int = -1, ny: int = -1) -> ct.LTI:
+        """The linear fractional transformation, as `ctrl_delay.lft`.
+
+        Parameters
+        ----------
+        other : LTI or array_like
+            The lower system.
+        nu, ny : int, optional
+            How many of the last inputs and outputs to close; by default as many as possible.
+
+        Returns
+        -------
+        DelaySystem or StateSpace
+            The closed loop; a `StateSpace` if `other` is in discrete time.
+        """
+        return namesake("lft")(self, other, nu, ny)
+
+    def append(self, other: Operand) -> ct.LTI:
+        """This system and another side by side.
+
+        Parameters
+        ----------
+        other : LTI or array_like
+            The system whose signals come last.
+
+        Returns
+        -------
+        DelaySystem or StateSpace
+            The block-diagonal system; a `StateSpace` if `other` is in discrete time.
+        """
+        return combined(lambda *both: algebra.stack(list(both)), [self, other])
+
+    def __getitem__(self, key: tuple[Selection, Selection]) -> "DelaySystem":
         if not isinstance(key, tuple) or len(key) != 2:
             raise TypeError("index a system with outputs and inputs, as in sys[0, 1]")
-        rows, columns = select(key[0], self.output_labels), select(key[1], self.input_labels)
+        rows = select(key[0], self.output_labels)
+        columns = select(key[1], self.input_labels)
         return wrap(
             structure.pruned(self._model.part(outputs=rows, inputs=columns)),
-            name=f"{self.name}$indexed",
+            name=derived_name(self, "indexed"),
             inputs=[self.input_labels[j] for j in columns],
             outputs=[self.output_labels[i] for i in rows],
         )
 
     def issiso(self) -> bool:
-        """Whether there is one input and one output."""
+        """Whether there is one input and one output.
+
+        Returns
+        -------
+        bool
+            True for a single input and a single output.
+        """
         if callers.control_is_counting_encirclements():
             raise TypeError(
                 "python-control miscounts the encirclements of a delay system; use "
@@ -222,60 +382,81 @@ class DelaySystem(ct.LTI):
             )
         return super().issiso()
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+    def __array__(self, dtype: object = None, copy: object = None) -> Array:
         # A TransferFunction leaves `tf / system` to us only if it finds a divisor with two inputs.
         if callers.control_is_dividing():
             return np.ones((1, 2))
-        raise not_rational("matrix form")
+        raise _not_rational("matrix form")
 
     def __getattr__(self, name: str) -> Any:
         if name == "_isstatic":
             # No AttributeError: `control.describing_function` would pass over that.
-            raise TypeError(str(not_rational("form as a nonlinear system")))
+            raise TypeError(str(_not_rational("form as a nonlinear system")))
         if name in _RATIONAL_ONLY:
-            raise not_rational(f"attribute {name!r}")
+            raise _not_rational(f"attribute {name!r}")
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _contents(self) -> str:
-        parts = [f"{self.nstates} state{'s' * (self.nstates != 1)}"]
-        lags = [c.tau for c in self._model.channels if isinstance(c, PureDelay)]
-        kernels = [kernel.tau for kernel, *_ in self._model.kernels]
-        for kind, lengths in (("delays", lags), ("FIR blocks", kernels)):
-            if lengths:
-                shown = list(dict.fromkeys(f"{tau:.6g}" for tau in sorted(lengths)))
-                shown = shown if len(shown) < 7 else [*shown[:3], "...", shown[-1]]
-                parts.append(f"{kind} of {', '.join(shown)} s")
-        return "; ".join(parts + ["improper"] * (not self._model.is_proper))
+        return display.contents(self._model)
 
     def __repr__(self) -> str:
-        shape = f"{self.ninputs} in, {self.noutputs} out"
-        return f"<{type(self).__name__} {self.name}: {shape}; {self._contents()}>"
+        parts = [f"{self.ninputs} in, {self.noutputs} out", self._contents()]
+        if self.shape == (1, 1) and (formula := display.formula(self._model)):
+            parts.append(display.on_one_line(formula[0][0]))
+        return f"<{type(self).__name__} {self.name}: {'; '.join(parts)}>"
 
     def __str__(self) -> str:
-        return (
-            f"<{type(self).__name__}>: {self.name}\n"
-            f"Inputs ({self.ninputs}): {self.input_labels}\n"
-            f"Outputs ({self.noutputs}): {self.output_labels}\n{self._contents()}"
-        )
+        lines = [f"<{type(self).__name__}>: {self.name}"]
+        for kind, labels in (("Inputs", self.input_labels), ("Outputs", self.output_labels)):
+            lines.append(f"{kind} ({len(labels)}): [{display.abridged(list(map(repr, labels)))}]")
+        lines.append(self._contents())
+        for output, row in zip(self.output_labels, display.formula(self._model) or []):
+            for source, fraction in zip(self.input_labels, row):
+                heading = "" if self.shape == (1, 1) else f"\n{source} to {output}:"
+                lines += [heading, display.stacked(fraction)]
+        return "\n".join(lines)
+
+    def _repr_latex_(self) -> str | None:
+        formula = display.formula(self._model)
+        return display.latex(formula) if formula else None
 
 
-def wrap(model: Model, **names: Any) -> DelaySystem:
-    """A model as a `DelaySystem`."""
-    return DelaySystem.__new__(DelaySystem)._adopt(model, **names)
+def _require_distinct_names(system: ct.InputOutputSystem) -> None:
+    if (len(system.output_index), len(system.input_index)) != system.shape:
+        raise ValueError("signal names must be distinct")
+
+
+def wrap(model: Model, name: str | None = None, **labels: Any) -> DelaySystem:
+    """A model as a `DelaySystem`, with the keywords of `update_names`."""
+    return _named(DelaySystem(model, name=name), labels)
+
+
+def _named(system: Any, names: dict[str, Any]) -> Any:
+    known = ("name", "inputs", "outputs", "states")
+    system.update_names(**{k: v for k, v in names.items() if v is not None or k not in known})
+    _require_distinct_names(system)
+    return system
 
 
 def as_system(model: Model, dt: Any, **names: Any) -> Any:
     """A `DelaySystem` in continuous time, and a `StateSpace` in discrete time."""
-    return state_space(model, dt, **names) if dt else wrap(model, **names)
+    if not dt:
+        return wrap(model, **names)
+    model = improper.simplified(model)
+    if not model.is_proper:
+        raise ValueError("the result is not causal: it needs samples of its input from the future")
+    return _named(state_space(model, dt), names)
 
 
-def names_of(system: ct.InputOutputSystem) -> dict[str, Any]:
-    return {"name": system.name, "inputs": system.input_labels, "outputs": system.output_labels}
+def combined(operation: Callable[..., Model], operands: Sequence[Any], **names: Any) -> Any:
+    """An operation on the operands' models, as a system in the time base that they share."""
+    dt = sampling_period(operands)
+    return as_system(operation(*(model_at(each, dt) for each in operands)), dt, **names)
 
 
-def has_delay(system: Any) -> bool:
+def has_delay(system: object) -> bool:
     """Whether this is a delay system that python-control could not represent."""
-    return isinstance(system, DelaySystem) and bool(system._model.channels)
+    return isinstance(system, DelaySystem) and bool(model_of(system).channels)
 
 
 def plain(data: Any) -> Any:
@@ -283,20 +464,3 @@ def plain(data: Any) -> Any:
     if isinstance(data, list | tuple):
         return type(data)(plain(item) for item in data)
     return data.to_ss() if isinstance(data, DelaySystem) and not has_delay(data) else data
-
-
-def listed(data: Any) -> list[Any]:
-    return list(data) if isinstance(data, list | tuple) else [data]
-
-
-def select(key: Any, labels: list[str]) -> Array:
-    """The positions of signals given by index, slice or name."""
-    everything = np.arange(len(labels))
-    if key is None or isinstance(key, slice):
-        return everything[key or slice(None)]
-    found = []
-    for item in listed(key.tolist() if isinstance(key, np.ndarray | np.integer) else key):
-        if isinstance(item, str) and item not in labels:
-            raise ValueError(f"there is no signal named {item!r}; the names are {labels}")
-        found.append(labels.index(item) if isinstance(item, str) else everything[item])
-    return np.array(found, dtype=int)

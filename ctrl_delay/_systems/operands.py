@@ -1,21 +1,43 @@
 """Anything that can stand beside a delay system, as a model."""
 
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
+import scipy.signal
 import scipy.sparse
+from numpy.typing import ArrayLike
 
+from .._base import linalg
 from .._base.arrays import Array, real_array, real_matrix
-from .._core import algebra
-from .._core.channels import Derivative
+from .._core import algebra, improper
+from .._core.channels import Derivative, PureDelay
 from .._core.model import Model
+from .._numerics import sampling
+
+# A system, or a matrix or number as a gain.
+Operand: TypeAlias = ct.LTI | ArrayLike
+
+# The names of signals, or their number, as in python-control.
+Labels: TypeAlias = str | Sequence[str] | int | None
+
+# Some of a system's inputs or outputs, by index or by name; None is all of them.
+Selection: TypeAlias = int | str | slice | Sequence[int | str] | Array | None
 
 
-def is_operand(value: Any) -> bool:
+def _own_model(value: object) -> Model | None:
+    """The model that a delay system carries. Every other module gets it from `model_of`."""
+    model = value if isinstance(value, Model) else getattr(value, "_model", None)
+    return model if isinstance(model, Model) else None
+
+
+def is_operand(value: object) -> bool:
+    """Whether `model_of` takes values of this type."""
     plain = ct.StateSpace | ct.TransferFunction | Number | np.number | np.ndarray | list
-    return hasattr(value, "_model") or isinstance(value, plain) or scipy.sparse.issparse(value)
+    return isinstance(value, plain) or _own_model(value) is not None or scipy.sparse.issparse(value)
 
 
 def _polynomial(coefficients: Array) -> Model:
@@ -27,10 +49,9 @@ def _polynomial(coefficients: Array) -> Model:
 
 def _fraction(numerator: Array, denominator: Array) -> Model:
     """The companion form, which keeps the exact zeros that show the relative degree."""
-    numerator, denominator = (
-        real_array(p, "a transfer function") for p in (numerator, denominator)
-    )
-    numerator, denominator = numerator / denominator[0], denominator / denominator[0]
+    denominator = real_array(denominator, "a transfer function")
+    numerator = real_array(numerator, "a transfer function") / denominator[0]
+    denominator = denominator / denominator[0]
     n = len(denominator) - 1
     rest = np.r_[np.zeros(max(n + 1 - len(numerator), 0)), numerator]
     whole = np.zeros(len(rest) - n)
@@ -44,7 +65,8 @@ def _fraction(numerator: Array, denominator: Array) -> Model:
 
 
 def _transfer_matrix(system: ct.TransferFunction) -> Model:
-    (p, m), entries = system.shape, list(zip(system.num_array.flat, system.den_array.flat))
+    p, m = system.shape
+    entries = list(zip(system.num_array.flat, system.den_array.flat))
     if p * m > 1 and all(len(top) <= len(bottom) for top, bottom in entries):
         return matrices_of(ct.ss(system))
     return block([_fraction(*entry) for entry in entries], p, m)
@@ -71,8 +93,8 @@ def matrices_of(system: ct.StateSpace) -> Model:
 
 def model_of(value: Any, *, discrete: bool = False) -> Model:
     """The model of a delay system, a python-control system, a matrix or a number."""
-    if hasattr(value, "_model"):
-        return value._model
+    if (model := _own_model(value)) is not None:
+        return model
     if not is_operand(value):
         raise TypeError(
             "expected a delay system, StateSpace, TransferFunction, matrix or number, not "
@@ -88,6 +110,34 @@ def model_of(value: Any, *, discrete: bool = False) -> Model:
     return matrices_of(value) if isinstance(value, ct.StateSpace) else _transfer_matrix(value)
 
 
+def sampling_period(operands: Iterable[Any], dt: Any = None) -> float:
+    """The period that the discrete operands and `dt` share, or 0 if none is discrete."""
+    periods = [each.dt for each in operands if isinstance(each, ct.LTI) and each.dt]
+    period = reduce(ct.common_timebase, periods, dt)
+    if period is True:
+        raise ValueError(
+            "a system in discrete time with dt=True has no sampling period, so a delay is no "
+            "number of its samples; give it dt in seconds"
+        )
+    return period or 0
+
+
+def model_at(value: Any, dt: float) -> Model:
+    """An operand's model among systems of period `dt`, where a delay is a shift register."""
+    model = model_of(value, discrete=True)
+    if not dt:
+        return model
+    only_delays = not model.nstates and all(isinstance(c, PureDelay) for c in model.channels)
+    if only_delays:
+        return sampling.with_whole_delays(model, dt)
+    if value.dt == 0:
+        raise ValueError(
+            f"{value.name} has dynamics in continuous time, so it cannot join a system in "
+            f"discrete time; sample it first, with sys.sample({dt:g})"
+        )
+    return model
+
+
 def repeated(model: Model, count: int) -> Model:
     """A single-input, single-output model along a diagonal; any other model as it is."""
     return algebra.stack([model] * count) if model.shape == (1, 1) and count > 1 else model
@@ -97,3 +147,38 @@ def state_space(model: Model, dt: Any = 0, **names: Any) -> ct.StateSpace:
     """A model without channels as a python-control system."""
     A, B, C, D = (M.copy() for M in (model.A, model.B, model.C, model.D))
     return ct.StateSpace(A, B, C, D, dt, remove_useless_states=False, **names)
+
+
+def _as_fraction(entry: Model) -> tuple[Array, Array]:
+    """The numerator and denominator of one input and output, which may be improper."""
+    integrator = _fraction(np.ones(1), np.array([1.0, 0]))
+    excess = 0
+    # Each integrator absorbs a derivative, and leaves a root at zero in the denominator.
+    for _ in entry.channels:
+        if not entry.is_proper:
+            entry = improper.simplified(algebra.product(entry, integrator))
+            excess += 1
+    if not entry.nstates:
+        return entry.D[0], np.ones(1)
+    (numerator,), denominator = scipy.signal.ss2tf(entry.A, entry.B, entry.C, entry.D)
+    return numerator, denominator[: len(denominator) - excess]
+
+
+def transfer_function(model: Model, **names: Any) -> ct.TransferFunction:
+    """A model without delays, which may be improper, as a python-control system."""
+    if model.is_proper:
+        return ct.tf(state_space(model), **names)
+    numerators, denominators = np.empty((2, *model.shape), object)
+    for i, j in np.ndindex(model.shape):
+        numerators[i, j], denominators[i, j] = _as_fraction(entry_of(model, i, j))
+    return ct.tf(numerators, denominators, 0, **names)
+
+
+def entry_of(model: Model, row: int, column: int) -> Model:
+    """One entry of the transfer matrix, with only the states and channels on its paths."""
+    entry = model.part(outputs=np.array([row]), inputs=np.array([column]))
+    links = entry.couplings
+    ends = np.eye(len(links))[:, -1:]
+    on_path = (linalg.reachable(links, ends) & linalg.reachable(links.T, ends))[:-1, 0]
+    states, channels = np.split(on_path, [entry.nstates])
+    return entry.part(states=np.flatnonzero(states), channels=np.flatnonzero(channels))
