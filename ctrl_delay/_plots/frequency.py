@@ -1,22 +1,26 @@
 """python-control's frequency plots, for delay systems and plain ones together."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import control as ct
-import numpy as np
-from matplotlib.ticker import AutoMinorLocator, MaxNLocator
+from numpy.typing import ArrayLike
 
-from .._analysis.margins import margin
 from .._analysis.nyquist import nyquist_response
 from .._analysis.spectrum import pole_zero_map
-from .._base.arrays import Array
-from .._numerics.phase import continuous_phase
-from .._systems.delay_system import DelaySystem, has_delay, listed, plain, select, wrap
-from .._systems.frequency_data import DelayFrequencyData
-from .._systems.operands import model_of
+from .._systems.delay_system import DelaySystem, has_delay, plain
+from .._systems.signals import listed
+from . import charts
+from .bode import draw as draw_bode
+from .bode import legacy_values
+from .figures import uncover_lines
 from .text import literal
+from .traces import is_plain, traces_of
 
-_NYQUIST_KEYS = [
+Systems: TypeAlias = ct.LTI | Sequence[ct.LTI]
+
+# The keywords of a Nyquist plot that shape the contour.
+_CONTOUR_KEYS = [
     "omega_limits",
     "omega_num",
     "warn_encirclements",
@@ -28,173 +32,223 @@ _NYQUIST_KEYS = [
 ]
 
 
-def _is_plain(data: Any, kwargs: dict[str, Any]) -> bool:
-    ours = any(has_delay(item) or isinstance(item, DelayFrequencyData) for item in listed(data))
-    return not ours and not {"inputs", "outputs"} & set(kwargs)
+def _frequency_limits(options: dict[str, Any]) -> dict[str, Any]:
+    """The keyword that ends the frequency axis at `omega_limits`, if that is in rad/s."""
+    in_hertz = options.get("Hz", ct.config.defaults["freqplot.Hz"])
+    return {"omega_limits": None if in_hertz else options.get("omega_limits")}
 
 
-def _responses(data: Any, omega: Any, kwargs: dict[str, Any]) -> list[tuple[Any, Any]]:
-    """Plain frequency data for the chosen channels, each with its model where that is known."""
-    items = listed(data)
-    inputs, outputs = kwargs.pop("inputs", None), kwargs.pop("outputs", None)
-    grid = {key: kwargs.pop(key, None) for key in ("omega_limits", "omega_num")}
-    systems = [item for item in items if not isinstance(item, ct.FrequencyResponseData)]
-    computed = iter(
-        ct.frequency_response(systems, omega, Hz=kwargs.get("Hz"), **grid) if systems else []
-    )
-    results = []
-    for item in items:
-        response = item if isinstance(item, ct.FrequencyResponseData) else next(computed)
-        model = getattr(response, "_source", None)
-        if response is not item and item.isctime():
-            model = model_of(item)
-        rows, columns = (
-            select(outputs, response.output_labels),
-            select(inputs, response.input_labels),
-        )
-        chosen = ct.FrequencyResponseData(
-            response.frdata[np.ix_(rows, columns)],
-            response.omega,
-            dt=response.dt,
-            sysname=literal(response.sysname or response.name),
-            inputs=[literal(response.input_labels[j]) for j in columns],
-            outputs=[literal(response.output_labels[i]) for i in rows],
-        )
-        results.append((chosen, model and model.part(outputs=rows, inputs=columns)))
-    return results
-
-
-def _phase(response: Any, model: Any) -> Array:
-    """The continuous phase in radians, with shape (output, input, frequency)."""
-    phase, positive = np.unwrap(np.angle(response.frdata)), response.omega > 0
-    if model is not None and positive.any():
-        omega, where = np.unique(response.omega[positive], return_inverse=True)
-        phase[..., positive] = np.moveaxis(continuous_phase(model, omega)[where], 0, -1)
-        phase[..., response.omega == 0] = -np.abs(
-            np.angle(response.frdata[..., response.omega == 0])
-        )
-    return phase
-
-
-def _rescale_phase_axes(axes: Any, degrees: bool) -> None:
-    for ax in axes:
-        ax.relim()
-    for ax in axes:
-        ax.autoscale(axis="y")
-        steps = [1, 1.8, 3.6, 4.5, 9, 10] if degrees else None
-        ax.yaxis.set_major_locator(MaxNLocator("auto", steps=steps))
-        ax.yaxis.set_minor_locator(AutoMinorLocator(3))
-
-
-def _show_margins(plot: Any, responses: list[tuple[Any, Any]], hertz: bool) -> None:
-    """Mark the exact crossings; python-control would interpolate them from the plotted points."""
-    scale, unit, titles = *((2 * np.pi, "Hz") if hertz else (1.0, "rad/s")), []
-    for response, model in responses:
-        gm, pm, wpc, wgc = margin(response if model is None else wrap(model))
-        for ax in plot.axes.flat:
-            for omega in (wpc, wgc):
-                if np.isfinite(omega):
-                    ax.axvline(omega / scale, color="k", linestyle=":", linewidth=1)
-        titles.append(
-            f"{response.sysname}: Gm = {gm:.3g} (at {wpc / scale:.3g} {unit}), "
-            f"Pm = {pm:.3g} deg (at {wgc / scale:.3g} {unit})"
-        )
-    plot.axes.flat[0].set_title("\n".join(titles), fontsize="small")
-    plot.figure.tight_layout()
-
-
-def bode_plot(data: Any, omega: Any = None, *fmt: Any, **kwargs: Any) -> Any:
+def bode_plot(
+    data: Systems, omega: ArrayLike | None = None, *fmt: str, **kwargs: object
+) -> ct.ControlPlot:
     """A Bode plot, as `control.bode_plot`, with the phase right on any grid.
 
-    The keywords `inputs` and `outputs` choose channels by name or index.
+    The phase starts from -90 degrees for each integrator, and -180 more for a negative gain.
+
+    Parameters
+    ----------
+    data : LTI, FrequencyResponseData or list of them
+        The systems, or their responses.
+    omega : array_like, optional
+        Frequencies in rad/s. The default covers the dynamics and the delays.
+    *fmt : str
+        A matplotlib format for the lines.
+    **kwargs
+        `inputs` and `outputs` choose channels by name or index. The other keywords are those of
+        `control.bode_plot`; `display_margins` shows the exact margins.
+
+    Returns
+    -------
+    ControlPlot
+        The lines, axes and figure.
 
     Examples
     --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
     >>> plant = ct.tf(1, [1, 1]) * cd.delay(2)
     >>> plot = cd.bode_plot([plant, cd.pade(plant, 2)], label=["exact", "Padé"])
     """
-    if _is_plain(data, kwargs):
+    if is_plain(data, kwargs):
         return ct.bode_plot(plain(data), omega, *fmt, **kwargs)
-    margins = kwargs.pop("display_margins", False)
-    responses = _responses(data, omega, kwargs)
-    plot = ct.bode_plot([response for response, _ in responses], None, *fmt, **kwargs)
-    defaults = ct.config.defaults
-    degrees = kwargs.get("deg", defaults["freqplot.deg"])
-    wrap_phase = kwargs.get("wrap_phase", defaults["freqplot.wrap_phase"])
-    if kwargs.get("plot_phase") is not False and wrap_phase is not True:
-        lines = plot.lines[1::2] if kwargs.get("plot_magnitude", True) else plot.lines
-        unused = {cell: iter(lines[cell]) for cell in np.ndindex(lines.shape)}
-        turn = 360 if degrees else 2 * np.pi
-        for response, model in responses:
-            phase = _phase(response, model) * turn / (2 * np.pi)
-            if (start := kwargs.get("initial_phase")) is not None:
-                phase -= turn * np.round((phase[..., :1] - start) / turn)
-            if wrap_phase is not False:
-                phase += turn * np.maximum(0, np.ceil((wrap_phase - phase) / turn))
-            for i, j in np.ndindex(response.shape):
-                next(unused[i % lines.shape[0], j % lines.shape[1]]).set_ydata(phase[i, j])
-        _rescale_phase_axes([cell[0].axes for cell in lines.flat], degrees)
-    # Beside wide tick labels, python-control puts the outputs' names off the figure's edge.
-    for text in plot.figure.texts:
-        if text.get_rotation() == 90:
-            text.set_x(max(text.get_position()[0], 0.01))
-    if margins:
-        _show_margins(plot, responses, kwargs.get("Hz", defaults["freqplot.Hz"]))
-    return plot
+    limits = _frequency_limits(kwargs)
+    legacy = kwargs.pop("plot", None)
+    traces = traces_of(data, omega, kwargs)
+    plot = None if legacy is False else draw_bode(traces, fmt, kwargs | limits)
+    return plot if legacy is None else legacy_values(traces, kwargs)
 
 
-def nichols_plot(data: Any, omega: Any = None, *fmt: Any, **kwargs: Any) -> Any:
+def nichols_plot(
+    data: Systems, omega: ArrayLike | None = None, *fmt: str, **kwargs: object
+) -> ct.ControlPlot:
     """A Nichols plot, as `control.nichols_plot`, with the phase right on any grid.
 
-    The keywords `inputs` and `outputs` choose the channel.
+    Unless the frequencies are given, the view ends at the turn in which the gain has fallen off.
+
+    Parameters
+    ----------
+    data : LTI, FrequencyResponseData or list of them
+        The systems, or their responses.
+    omega : array_like, optional
+        Frequencies in rad/s. The default covers the dynamics and the delays.
+    *fmt : str
+        A matplotlib format for the lines.
+    **kwargs
+        `inputs` and `outputs` choose channels by name or index. The other keywords are those of
+        `control.nichols_plot`, and `omega_limits` and `omega_num`.
+
+    Returns
+    -------
+    ControlPlot
+        The lines, axes and figure.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
+    >>> plot = cd.nichols_plot(ct.tf(0.5, [1, 0]) * cd.delay(1))
     """
-    if _is_plain(data, kwargs):
+    if is_plain(data, kwargs):
         return ct.nichols_plot(plain(data), omega, *fmt, **kwargs)
-    responses = _responses(data, omega, kwargs)
-    grid = kwargs.pop("grid", None)
-    plot = ct.nichols_plot(
-        [response for response, _ in responses], None, *fmt, grid=False, **kwargs
-    )
-    for lines, (response, model) in zip(plot.lines, responses):
-        lines[0].set_xdata(np.degrees(_phase(response, model)[0, 0]))
-    ax = plot.lines[0][0].axes
-    ax.relim()
-    ax.autoscale()
-    # Beyond this many turns the chart's grid is a blur, and slow to draw.
-    if grid is not False and np.ptp(ax.get_xlim()) < 12 * 360:
-        ct.nichols_grid(ax=ax)
+    whole = omega is not None or kwargs.get("omega_limits") is not None
+    whole = whole or any(isinstance(item, ct.FrequencyResponseData) for item in listed(data))
+    return charts.draw_nichols(traces_of(data, omega, kwargs), fmt, whole, kwargs)
+
+
+def _singular_values(response: ct.FrequencyResponseData) -> ct.FrequencyResponseData:
+    if response.plot_type == "svplot":
+        return response
+    # python-control cannot evaluate data in discrete time again.
+    values = ct.singular_values_response(ct.frd(response.frdata, response.omega))
+    values.dt = response.dt
+    values.sysname = response.sysname
+    return values
+
+
+def singular_values_plot(
+    data: Systems, omega: ArrayLike | None = None, *fmt: str, **kwargs: object
+) -> ct.ControlPlot:
+    """The singular values of the frequency response, as `control.singular_values_plot`.
+
+    Parameters
+    ----------
+    data : LTI, FrequencyResponseData or list of them
+        The systems, or their responses.
+    omega : array_like, optional
+        Frequencies in rad/s. The default covers the dynamics and the delays.
+    *fmt : str
+        A matplotlib format for the lines.
+    **kwargs
+        `inputs` and `outputs` choose channels by name or index. The other keywords are those of
+        `control.singular_values_plot`.
+
+    Returns
+    -------
+    ControlPlot
+        The lines, axes and figure.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
+    >>> G = ct.tf(1, [1, 1])
+    >>> plot = cd.singular_values_plot(cd.combine_tf([[G, G * cd.delay(1)], [G, 2 * G]]))
+    """
+    if is_plain(data, kwargs):
+        return ct.singular_values_plot(plain(data), omega, *fmt, **kwargs)
+    limits = _frequency_limits(kwargs)
+    values = [_singular_values(trace.response) for trace in traces_of(data, omega, kwargs)]
+    plot = ct.singular_values_plot(values, None, *fmt, **kwargs, **limits)
+    if isinstance(plot, ct.ControlPlot):
+        uncover_lines(plot, kwargs)
     return plot
 
 
-def singular_values_plot(data: Any, omega: Any = None, *fmt: Any, **kwargs: Any) -> Any:
-    """The singular values of the frequency response, as `control.singular_values_plot`.
+def nyquist_plot(
+    data: Systems | ct.NyquistResponseData,
+    omega: ArrayLike | None = None,
+    *args: object,
+    **kwargs: object,
+) -> ct.ControlPlot:
+    """A Nyquist plot, as `control.nyquist_plot`, of the curve that `nyquist_response` gives.
 
-    The keywords `inputs` and `outputs` choose channels by name or index.
+    The curve is to scale round -1 and wherever it passes the negative real axis. Further out it
+    is compressed, so that the whole contour shows; `max_curve_magnitude` sets how far out.
+
+    Parameters
+    ----------
+    data : LTI, NyquistResponseData or list of them
+        The open loops, each with one input and one output, or their responses.
+    omega : array_like, optional
+        Frequencies in rad/s. The default follows every turn of the curve.
+    *args, **kwargs
+        The other arguments of `control.nyquist_plot`.
+
+    Returns
+    -------
+    ControlPlot
+        The lines, axes and figure.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
+    >>> plot = cd.nyquist_plot(ct.tf(0.5, [1, 0]) * cd.delay(1), unit_circle=True)
     """
-    if _is_plain(data, kwargs):
-        return ct.singular_values_plot(plain(data), omega, *fmt, **kwargs)
-    values = []
-    for response, _ in _responses(data, omega, kwargs):
-        values.append(ct.singular_values_response(response))
-        values[-1].sysname = response.sysname
-    return ct.singular_values_plot(values, None, *fmt, **kwargs)
-
-
-def nyquist_plot(data: Any, omega: Any = None, *args: Any, **kwargs: Any) -> Any:
-    """A Nyquist plot, as `control.nyquist_plot`; see `nyquist_response`."""
-    if not any(map(has_delay, listed(data))):
+    items = listed(data)
+    if any(map(has_delay, items)):
+        contour: dict[str, Any] = {key: kwargs.pop(key) for key in _CONTOUR_KEYS if key in kwargs}
+        items = list(nyquist_response(items, omega, **contour))
+    elif not all(isinstance(item, ct.NyquistResponseData) for item in items):
         return ct.nyquist_plot(plain(data), omega, *args, **kwargs)
-    options = {key: kwargs.pop(key) for key in _NYQUIST_KEYS if key in kwargs}
-    responses = nyquist_response(listed(data), omega, **options)
-    for response in responses:
-        response.sysname = literal(response.sysname)
-    return ct.nyquist_plot(responses, None, *args, **kwargs)
+    return charts.draw_nyquist(items, args, kwargs)
 
 
-def pole_zero_plot(data: Any, *args: Any, count: int | None = None, **kwargs: Any) -> Any:
-    """The rightmost poles and the nearest zeros, as `control.pole_zero_plot`."""
-    if any(isinstance(item, DelaySystem) for item in listed(data)):
-        data = pole_zero_map(listed(data), count)
-        for item in data:
-            item.sysname = literal(item.sysname)
-    return ct.pole_zero_plot(data, *args, **kwargs)
+def pole_zero_plot(
+    data: Systems | ct.PoleZeroData, *args: object, count: int | None = None, **kwargs: object
+) -> ct.ControlPlot:
+    """The rightmost poles (crosses) and the nearest zeros (circles), as `control.pole_zero_plot`.
+
+    Parameters
+    ----------
+    data : LTI, PoleZeroData or list of them
+        The systems, or their poles and zeros.
+    *args, **kwargs
+        The other arguments of `control.pole_zero_plot`.
+    count : int, optional
+        How many poles and zeros to draw, as in `poles` and `zeros`.
+
+    Returns
+    -------
+    ControlPlot
+        The lines, axes and figure.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
+    >>> plot = cd.pole_zero_plot(cd.feedback(ct.tf(1, [1, 0]) * cd.delay(1)), count=20)
+    """
+    items = listed(data)
+    if count is None and not any(isinstance(item, DelaySystem) for item in items):
+        return ct.pole_zero_plot(data, *args, **kwargs)
+    maps = pole_zero_map(items, count)
+    for each in maps:
+        each.sysname = literal(each.sysname)
+    plot = ct.pole_zero_plot(maps, *args, **kwargs)
+    if isinstance(plot, ct.ControlPlot) and any(map(has_delay, items)):
+        ax = plot.axes[0, 0]
+        ax.set(xlabel="Real [1/s]", ylabel="Imaginary [rad/s]")
+        # At equal scales a chain of roots is a thin line. A grid of damping ratios needs them.
+        has_grid = kwargs.get("grid", ct.config.defaults["pzmap.grid"])
+        if not (has_grid or args or kwargs.get("scaling") or kwargs.get("ax")):
+            ax.set_aspect("auto")
+        uncover_lines(plot, kwargs)
+    return plot
+
+
+# python-control's short names.
+bode = bode_plot
+nichols = nichols_plot
+nyquist = nyquist_plot
+pzmap = pole_zero_plot
