@@ -78,3 +78,114 @@ def test_tustin_follows_the_frequency_response():
     system = cd.feedback(cd.delay(0.333) / s)
     omega = np.array([0.1, 1, 3])
     assert_close(system.sample(0.01, "tustin")(np.exp(0.01j * omega)), system(1j * omega), 2e-4)
+
+
+def test_pade_takes_python_controls_keywords():
+    assert cd.pade(T=2, n=2, numdeg=0) == ([0.5], [1, 1, 0.5])
+    with pytest.raises(TypeError, match="only one"):
+        cd.pade(cd.delay(1), 2, n=3)
+    with pytest.raises(TypeError, match="either"):
+        cd.pade(cd.delay(1), T=1)
+
+
+def test_pade_of_order_zero_keeps_the_gain_at_dc():
+    assert_close(cd.pade(cd.delay(1) + cd.FIR(-1, 1, 1, 2), 0).D, [[2 - np.exp(-2)]], 1e-12)
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (3, 1), (2, 2)])
+def test_pade_of_an_fir_block_stores_its_inputs_or_its_outputs_whichever_are_fewer(shape):
+    rng = np.random.default_rng(0)
+    A, B, C = (rng.normal(size=size) for size in ((2, 2), (2, shape[1]), (shape[0], 2)))
+    fir = cd.FIR(A, B, C, 0.4)
+    model = cd.pade(fir, 10)
+    assert model.nstates == 10 * min(shape)
+    assert_close(model([1j, 3j]), fir([1j, 3j]), 1e-10)
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 8])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda s, d: 3 / (1 - d(2)) / (s + 1),
+        lambda s, d: 1 / (1 - d(2)),
+        lambda s, d: 1 / (1 - d(1)) / (1 + d(2)) / (s + 1) ** 2,
+        lambda s, d: 1 / (1 - 0.3 * d(1) - 0.7 * d(0.3)) / (s + 2),
+        lambda s, d: (s + 2) / (s + 1) / (1 - d(1) * (s + 3) / (s + 7)),
+    ],
+)
+def test_pade_is_that_of_the_formula_even_if_it_makes_a_loops_direct_gain_one(formula, order):
+    points = 1j * np.array([0.3, 1, 7])
+    expected = formula(points, lambda tau: ct.tf(*ct.pade(tau, order))(points))
+    model = cd.pade(formula(s, cd.delay), order)
+    assert_close(model(points), expected, 1e-11)
+    assert np.abs(model.poles()).max() < 100
+
+
+def test_pade_says_so_if_there_is_no_approximant():
+    with pytest.raises(cd.IllPosedError, match="another order"):
+        cd.pade(1 / (1 - cd.delay(1)), 0)
+
+
+def test_approximations_keep_the_names_of_the_states():
+    plant = ct.ss(-1, [[1, 1]], [[1], [1]], 0, states="level")
+    system = cd.DelaySystem(plant, [cd.delay(0.2)])
+    assert cd.pade(system, 2).state_labels == ["level", "x[1]", "x[2]"]
+    assert system.sample(0.1, "tustin").state_labels == ["level", "x[1]", "x[2]"]
+    assert system.sample(0.1, "tustin", copy_names=False).state_labels[0] == "x[0]"
+
+
+@pytest.mark.parametrize("method", ["tustin", "euler", "backward_diff", "foh"])
+@pytest.mark.parametrize("samples", [0.05, 0.5, 1.05, 2.5, 3.999, 4, 20.1, 20.05])
+def test_a_fractional_delay_becomes_a_stable_all_pass_with_that_delay(samples, method):
+    sampled = cd.delay(0.1 * samples).sample(0.1, method)
+    assert np.abs(sampled.poles()).max() < 0.95
+    assert_close(np.abs(sampled(np.exp(1j * np.linspace(0, 3, 7)))), np.ones(7), 1e-12)
+    assert_close(-np.angle(sampled(np.exp(1e-4j))), 1e-4 * samples, 1e-8)
+
+
+def test_the_thiran_filter_has_the_textbooks_coefficients():
+    # For order 2 and a delay D: 1, -2 (D - 2) / (D + 1), (D - 1) (D - 2) / ((D + 1) (D + 2)).
+    denominator = [1, 0.4, -1 / 35]
+    z = np.exp(1j * np.array([0.5, 2]))
+    expected = np.polyval(denominator[::-1], z) / np.polyval(denominator, z) / z**3
+    assert_close(cd.delay(4.5).sample(1, "tustin", thiran_order=2)(z), expected, 1e-13)
+
+
+@pytest.mark.parametrize("samples", [3.11, 3.5, 4.09, 9.09, 9.3])
+def test_the_default_thiran_filter_is_within_a_degree_to_half_the_nyquist_frequency(samples):
+    omega = np.linspace(0, np.pi / 2, 50)
+    ratio = cd.delay(samples).sample(1, "tustin")(np.exp(1j * omega)) * np.exp(1j * omega * samples)
+    assert np.abs(np.angle(ratio, deg=True)).max() < 1
+
+
+def test_tustin_on_an_fir_block_says_how_much_it_attenuates():
+    fir = cd.FIR(-2, 1, 1, 1.0)
+    with pytest.warns(cd.DelayWarning, match="attenuates"):
+        sampled = fir.sample(0.013, "tustin")
+    omega = np.array([0, 1, 5])
+    assert_close(
+        sampled(np.exp(0.013j * omega)),
+        fir(1j * omega) * np.sinc(0.013 * omega / 2 / np.pi) ** 2,
+        2e-5,
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "matched"}, "not supported"),
+        ({"method": "impulse"}, "not supported"),
+        ({"method": "thiran"}, "Thiran filters: tustin"),
+        ({"thiran_order": 2}, "no Thiran filter"),
+        ({"method": "tustin", "thiran_order": 0}, "1 or more"),
+    ],
+)
+def test_sampling_refuses_what_it_does_not_offer(options, message):
+    with pytest.raises(ValueError, match=message):
+        cd.delay(1).sample(0.3, **options)
+
+
+@pytest.mark.parametrize("keyword", ["alpha", "prewarp_frequency"])
+def test_sampling_warns_of_an_argument_that_has_no_effect(keyword):
+    with pytest.warns(cd.DelayWarning, match=f"{keyword} ignored"):
+        cd.delay(1).sample(0.3, **{keyword: 0.5})
