@@ -6,6 +6,7 @@ import pytest
 from support import assert_close, s
 
 import ctrl_delay as cd
+from ctrl_delay._systems.delay_system import rational_factors
 
 DT = 0.1
 Z = np.exp(1j * np.array([0.2, 1, 2.5]))
@@ -122,3 +123,10 @@ def test_an_improper_system_without_delay_has_a_transfer_function():
     assert_close(pid.to_tf()(2j), 2 + 1 / 2j + 6j, 1e-14)
     with pytest.raises(cd.NotRationalError, match=r"cd\.pade"):
         cd.delay(1).to_tf()
+
+
+def test_a_delay_system_remembers_the_systems_that_it_was_made_from():
+    plant = ct.ss(0, 1, 1, 0, name="tank", states="level")
+    system = -cd.series(cd.delay(1), cd.DelaySystem(plant)) * 2 / ct.tf([1, 1], 1, name="valve")
+    found = [(f.name, f.state_labels, f.is_transfer_function) for f in rational_factors(system)]
+    assert found == [("tank", ["level"], False), ("valve", [], True)]

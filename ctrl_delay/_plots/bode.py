@@ -10,21 +10,17 @@ from .._base.arrays import Array
 from .._systems.delay_system import wrap
 from .figures import fit_labels, uncover_lines
 from .phase_ticks import set_phase_ticks
-from .traces import Trace
+from .traces import Trace, setting
 
 # The names of the outputs stay this far inside the figure, as a fraction of its width.
 _EDGE = 0.01
 
 
-def _setting(options: dict[str, Any], name: str) -> Any:
-    return options.get(name, ct.config.defaults.get(f"freqplot.{name}"))
-
-
 def _phase(trace: Trace, options: dict[str, Any]) -> Array:
     """The phase in radians, under the keywords `initial_phase` and `wrap_phase`."""
-    unit = np.pi / 180 if _setting(options, "deg") else 1.0
-    start = _setting(options, "initial_phase")
-    lowest = _setting(options, "wrap_phase")
+    unit = np.pi / 180 if setting(options, "deg") else 1.0
+    start = setting(options, "initial_phase")
+    lowest = setting(options, "wrap_phase")
     turn = 2 * np.pi
     phase = np.angle(trace.response.frdata) if lowest is True else trace.phase()
     if start is not None:
@@ -65,7 +61,7 @@ class _Margins:
     def __init__(self, trace: Trace, options: dict[str, Any]) -> None:
         gain, phase, wpc, wgc = margin(trace.response if trace.model is None else wrap(trace.model))
         self.name = trace.response.sysname
-        self.in_db, degrees, hertz = (_setting(options, key) for key in ("dB", "deg", "Hz"))
+        self.in_db, degrees, hertz = (setting(options, key) for key in ("dB", "deg", "Hz"))
         self.half_turn = 180.0 if degrees else np.pi
         self.gain = 20 * np.log10(gain) if self.in_db else gain
         self.phase = phase * self.half_turn / 180
@@ -170,7 +166,7 @@ def draw(traces: list[Trace], fmt: tuple[str, ...], options: dict[str, Any]) -> 
         phase_lines = phase_lines[:0]
     else:
         phases = [_phase(trace, options) for trace in traces]
-        _redraw_phases(phase_lines, phases, _setting(options, "deg"))
+        _redraw_phases(phase_lines, phases, setting(options, "deg"))
     # Beside wide tick labels, python-control puts the outputs' names off the figure's edge.
     for text in plot.figure.texts:
         if text.get_rotation() == 90:

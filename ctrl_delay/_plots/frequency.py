@@ -15,7 +15,7 @@ from .bode import draw as draw_bode
 from .bode import legacy_values
 from .figures import uncover_lines
 from .text import literal
-from .traces import is_plain, traces_of
+from .traces import is_plain, setting, traces_of
 
 Systems: TypeAlias = ct.LTI | Sequence[ct.LTI]
 
@@ -34,8 +34,7 @@ _CONTOUR_KEYS = [
 
 def _frequency_limits(options: dict[str, Any]) -> dict[str, Any]:
     """The keyword that ends the frequency axis at `omega_limits`, if that is in rad/s."""
-    in_hertz = options.get("Hz", ct.config.defaults["freqplot.Hz"])
-    return {"omega_limits": None if in_hertz else options.get("omega_limits")}
+    return {"omega_limits": None if setting(options, "Hz") else options.get("omega_limits")}
 
 
 def bode_plot(

@@ -36,6 +36,12 @@ class Trace:
         return phase
 
 
+def setting(options: dict[str, Any], name: str) -> Any:
+    """A keyword of the frequency plots, or else python-control's default for it."""
+    value = options.get(name)
+    return ct.config.defaults.get(f"freqplot.{name}") if value is None else value
+
+
 def is_plain(data: Any, options: dict[str, Any]) -> bool:
     """Whether python-control can draw this by itself."""
     ours = any(has_delay(item) or isinstance(item, DelayFrequencyData) for item in listed(data))
@@ -66,7 +72,7 @@ def traces_of(data: Any, omega: Any, options: dict[str, Any]) -> list[Trace]:
     systems = [item for item in items if not isinstance(item, ct.FrequencyResponseData)]
     if not systems and (omega is not None or grid["omega_num"] is not None):
         warn("`omega` and `omega_num` are ignored when passed response data; pass the system")
-    hertz = options.get("Hz", ct.config.defaults["freqplot.Hz"])
+    hertz = setting(options, "Hz")
     computed = iter(ct.frequency_response(systems, omega, Hz=hertz, **grid) if systems else [])
     traces = []
     for item in items:

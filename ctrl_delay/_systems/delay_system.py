@@ -30,7 +30,7 @@ from .operands import (
     state_space,
     transfer_function,
 )
-from .signals import derived_name, listed, names_of, select
+from .signals import Factor, derived_name, listed, names_of, select
 
 __all__ = [
     "DelaySystem",
@@ -40,6 +40,7 @@ __all__ = [
     "listed",
     "names_of",
     "plain",
+    "rational_factors",
     "select",
     "wrap",
 ]
@@ -123,6 +124,7 @@ class DelaySystem(ct.LTI):
             model = algebra.star(model, inner, *inner.shape)
         self._model = model = improper.simplified(model)
         self._transfer: Transfer | None = None
+        self._factors = rational_factors(sys, *channels)
         super().__init__(model.ninputs, model.noutputs, model.nstates, name=name, dt=0)
         if isinstance(sys, ct.LTI):
             inputs = inputs or sys.input_labels[: model.ninputs]
@@ -293,7 +295,7 @@ class DelaySystem(ct.LTI):
     __rtruediv__ = _operator(arithmetic.divide, reflected=True)
 
     def __neg__(self) -> "DelaySystem":
-        return wrap(arithmetic.negate(self._model))
+        return combined(arithmetic.negate, [self])
 
     def __pow__(self, power: int) -> "DelaySystem":
         if self.ninputs != self.noutputs:
@@ -451,7 +453,21 @@ def as_system(model: Model, dt: Any, **names: Any) -> Any:
 def combined(operation: Callable[..., Model], operands: Sequence[Any], **names: Any) -> Any:
     """An operation on the operands' models, as a system in the time base that they share."""
     dt = sampling_period(operands)
-    return as_system(operation(*(model_at(each, dt) for each in operands)), dt, **names)
+    result = as_system(operation(*(model_at(each, dt) for each in operands)), dt, **names)
+    if isinstance(result, DelaySystem):
+        result._factors = rational_factors(*operands)  # noqa: SLF001, RUF100
+    return result
+
+
+def rational_factors(*systems: object) -> tuple[Factor, ...]:
+    """The python-control systems that arithmetic and connections made these from, if known."""
+    factors: list[Factor] = []
+    for system in systems:
+        if isinstance(system, DelaySystem):
+            factors += system._factors  # noqa: SLF001, RUF100
+        elif isinstance(system, ct.StateSpace | ct.TransferFunction):
+            factors.append(Factor.of(system))
+    return tuple(factors)
 
 
 def has_delay(system: object) -> bool:

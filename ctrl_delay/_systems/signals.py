@@ -1,11 +1,28 @@
 """The names of systems and their signals."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import control as ct
 import numpy as np
 
 from .._base.arrays import Array
+
+
+@dataclass(frozen=True)
+class Factor:
+    """What is kept of a python-control system that went into a delay system."""
+
+    name: str
+    input_labels: list[str]
+    output_labels: list[str]
+    state_labels: list[str]
+    is_transfer_function: bool
+
+    @classmethod
+    def of(cls, system: ct.StateSpace | ct.TransferFunction) -> "Factor":
+        labels = system.input_labels, system.output_labels, system.state_labels
+        return cls(system.name, *labels, isinstance(system, ct.TransferFunction))
 
 
 def listed(data: Any) -> list[Any]:
