@@ -210,7 +210,7 @@ def test_interconnect_by_names_takes_an_improper_pid():
         (lambda: cd.delay(1, 0), ValueError, "size"),
         (lambda: cd.delay(1, 2) + cd.delay(1, 3), ValueError, "cannot add"),
         (lambda: cd.delay(1, 2) * cd.delay(1, 3), ValueError, "cannot multiply"),
-        (lambda: cd.delay(1) * ct.tf(1, [1, 1], 0.1), ValueError, "discrete time"),
+        (lambda: cd.delay(0.15) * ct.tf(1, [1, 1], 0.1), ValueError, "discrete time"),
         (lambda: cd.delay(1) * 1j, ValueError, "complex"),
         (lambda: cd.FIR(np.eye(2), 1, 1, 1), ValueError, "shapes"),
     ],

@@ -74,7 +74,6 @@ def test_fir_blocks_add_no_hidden_modes():
     loop = cd.feedback(cd.delay(1) / (s - 1) * predictor, 3 * np.e)
     assert cd.is_stable(loop)
     assert_same_roots(loop.poles(), [-2], 1e-9)
-    assert not cd.is_stable((1 - np.e * cd.delay(1)) / (s - 1))
 
 
 @pytest.mark.parametrize("second", [2, 2.05])

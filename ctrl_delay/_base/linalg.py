@@ -125,15 +125,15 @@ def eigenvalues(A: Array) -> Array:
     return np.concatenate([np.zeros(0, complex), *parts])
 
 
-def is_singular(M: Array, size: Array | None = None) -> bool:
-    """Whether rounding the entries, whose magnitudes are `size`, could make `M` singular."""
+def is_singular(M: Array, size: Array | None = None, rtol: float = 10 * _CANCELLED) -> bool:
+    """Whether changing the entries by `rtol` of `size`, their own by default, could make it so."""
     try:
         inverse = np.linalg.inv(M)
     except np.linalg.LinAlgError:
         return True
     # This spectral radius is the condition number under the best scaling of rows and columns.
     growth = np.abs(inverse) @ (np.abs(M) if size is None else size)
-    return not np.isfinite(growth).all() or bool(spectral_radius(growth) * _CANCELLED > 0.1)
+    return not np.isfinite(growth).all() or bool(spectral_radius(growth) * rtol > 1)
 
 
 def spectral_radius(M: Array) -> Array:

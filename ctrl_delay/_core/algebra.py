@@ -6,13 +6,10 @@ import numpy as np
 
 from .._base import limits, linalg
 from .._base.arrays import Array, indices, slices
+from .._base.errors import IllPosedError
 from .._base.linalg import add_product
 from .model import Model
 from .structure import pruned
-
-
-class IllPosedError(ValueError):
-    """An algebraic loop has no unique solution."""
 
 
 def stack(models: list[Model]) -> Model:

@@ -202,6 +202,9 @@ class Kernel:
         return Kernel(self.tau, tuple(terms))
 
     def transposed(self) -> "Kernel":
+        # A scalar kernel stays the same object, by which its copies are recognized.
+        if self.ninputs == self.noutputs == 1:
+            return self
         return Kernel(self.tau, tuple(replace(t, A=t.A.T, B=t.C.T, C=t.B.T) for t in self.terms))
 
 

@@ -1,13 +1,17 @@
 """Models whose states are written as integrator channels, so that all elements are alike."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from types import UnionType
 
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.linalg import add_product
-from .channels import Derivative, Integrator
+from .._base.linalg import add_product, is_singular
+from . import algebra
+from .channels import Channel, Derivative, Integrator, PureDelay
 from .model import Model
+from .piecewise import SAME_TIME
 
 
 def flatten(model: Model) -> Model:
@@ -41,26 +45,34 @@ def positions(flat: Model, channels: list[int]) -> tuple[Array, Array]:
     return z + flat.noutputs, w + flat.ninputs
 
 
-def exchange(flat: Model, channels: list[int], outputs: Array | None = None) -> Model:
-    """Solve for the opposite ends of some integrators and derivatives, which swaps their kinds.
+def _reciprocal(channel: Channel) -> Channel:
+    if isinstance(channel, PureDelay):
+        return PureDelay(-channel.tau)
+    return Derivative() if isinstance(channel, Integrator) else Integrator()
 
-    With `outputs`, those outputs also trade places with the inputs.
+
+def exchange(
+    flat: Model, channels: list[int], outputs: Sequence[int] = (), inputs: Sequence[int] = ()
+) -> Model:
+    """Solve for the opposite ends of some scalar channels, which become their reciprocals.
+
+    Each of `outputs` also trades places with the matching one of `inputs`.
     """
     rows, columns = positions(flat, channels)
-    if outputs is not None:
-        rows, columns = np.r_[outputs, rows], np.r_[: flat.ninputs, columns]
+    rows = np.array([*outputs, *rows], int)
+    columns = np.array([*inputs, *columns], int)
     M = flat.D.copy()
-    inverse = np.linalg.inv(M[np.ix_(rows, columns)])
+    block = M[np.ix_(rows, columns)]
     solved = -M[rows]
     solved[:, columns] = np.eye(len(rows))
-    solved = add_product(0.0, inverse, solved)
+    solved = add_product(0.0, np.linalg.inv(block), solved)
     uses = M[:, columns].copy()
     M[:, columns] = 0
     M = add_product(M, uses, solved)
     M[rows] = solved
     kinds = list(flat.channels)
     for k in channels:
-        kinds[k] = Derivative() if isinstance(kinds[k], Integrator) else Integrator()
+        kinds[k] = _reciprocal(kinds[k])
     return replace(flat, D=M, channels=tuple(kinds))
 
 
@@ -83,3 +95,78 @@ def shortest_path(flat: Model, among: list[int], column: int, row: int) -> list[
                 following.append((columns[k], [*path, among[k]]))
         front = following
     return None
+
+
+def inverted(flat: Model, count: int, through: type | UnionType) -> Model | None:
+    """The model solved for its last `count` inputs, which trade places with its last outputs.
+
+    Channels of the kinds `through` may become their reciprocals. None if that is not enough.
+    """
+    p, m = flat.shape
+    outputs = list(range(p - count, p))
+    inputs = list(range(m - count, m))
+    if not is_singular(flat.D[np.ix_(outputs, inputs)]):
+        return exchange(flat, [], outputs, inputs)
+    among = [k for k, channel in enumerate(flat.channels) if isinstance(channel, through)]
+    rows = np.arange(p)
+    columns = np.arange(m)
+    while outputs:
+        column = inputs.pop()
+        paths = {row: shortest_path(flat, among, column, row) for row in outputs}
+        choices = [
+            (len(path), -abs(flat.D[row, column]), row, path)
+            for row, path in paths.items()
+            if path is not None
+        ]
+        if not choices:
+            return None
+        *_, row, path = min(choices)
+        flat = exchange(flat, path, [row], [column])
+        outputs.remove(row)
+        rows[column - m] = row
+        columns[row - p] = column
+    return flat.part(outputs=rows, inputs=columns)
+
+
+def retimed(model: Model) -> tuple[Model, float]:
+    """A single-input model without its dead time, and that time.
+
+    Every signal is advanced by the time that the input takes to reach it, so the delays move
+    towards the outputs, and only their differences remain.
+    """
+    flat = flatten(model)
+    p = flat.noutputs
+    # The rows of `flat.D` are read at the times `due`, and its columns start at `arrival`.
+    arrival = np.r_[0.0, np.full(flat.nw, np.inf)]
+    due = np.zeros(len(flat.D))
+    for _ in range(len(flat.channels) + 1):
+        before = arrival.copy()
+        due = np.where(flat.D != 0, arrival, np.inf).min(axis=1)
+        for channel, z, w in zip(flat.channels, flat.z_slices, flat.w_slices):
+            due[p:][z] = due[p:][z].min()
+            arrival[1:][w] = due[p:][z][0] + (channel.tau if isinstance(channel, PureDelay) else 0)
+        if np.array_equal(arrival, before):
+            break
+    due[:p] = dead_time = due[:p].min()
+    if np.isinf(dead_time):
+        return model, 0.0
+    with np.errstate(invalid="ignore"):
+        lags = arrival - due[:, None]
+    lags[(flat.D == 0) | ~np.isfinite(lags) | (lags <= SAME_TIME * arrival)] = 0
+    old = [k for k, channel in enumerate(flat.channels) if isinstance(channel, PureDelay)]
+    advanced = gather(_with_lags(flat, lags))
+    old = [k - sum(isinstance(c, Integrator) for c in flat.channels[:k]) for k in old]
+    wires = [Model.static(np.eye(1))] * len(old)
+    return algebra.substituted(advanced, wires, old), float(dead_time)
+
+
+def _with_lags(flat: Model, lags: Array) -> Model:
+    """The model with each entry of `flat.D` delayed by the same entry of `lags`."""
+    added = sorted({(int(i), float(lags[i, j])) for i, j in np.argwhere(lags)})
+    height, width = flat.D.shape
+    M = np.pad(np.where(lags == 0, flat.D, 0.0), (0, len(added)))
+    for k, (row, lag) in enumerate(added):
+        M[height + k, :width] = np.where(lags[row] == lag, flat.D[row], 0.0)
+        M[row, width + k] = 1
+    channels = (*flat.channels, *(PureDelay(lag) for _, lag in added))
+    return replace(Model.static(M, channels), cancelled=flat.cancelled)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.errors import IllPosedError
 from .._base.linalg import add_product
 from . import algebra
 from .channels import Channel, Derivative, Integrator, Kernel, PureDelay
@@ -18,7 +19,7 @@ def simplified(model: Model) -> Model:
     flat = flatten(model)
     while (simpler := _absorb_one(flat)) is not None:
         flat = simpler
-    return gather(flat)
+    return replace(gather(flat), divisor_poles=model.divisor_poles)
 
 
 def require_proper(model: Model) -> Model:
@@ -107,5 +108,5 @@ def _differentiate_upstream(flat: Model, derivative: int) -> Model | None:
     place = sum(not isinstance(c, Integrator) for c in flat.channels[:derivative])
     try:
         return flatten(algebra.substituted(gather(grown), [Model.static(np.eye(1))], [place]))
-    except algebra.IllPosedError:
+    except IllPosedError:
         return None

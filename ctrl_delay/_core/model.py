@@ -21,6 +21,8 @@ class Model:
 
     `cancelled` lists stable modes that the builder knows to cancel in every transfer function,
     as the inner modes of an FIR block do. They are not reported as poles or zeros.
+    `divisor_poles` lists the zeros that were poles of a divisor. A later factor with such a pole
+    cancels it, as it does in the formula.
     """
 
     A: Array
@@ -29,6 +31,7 @@ class Model:
     D: Array
     channels: tuple[Channel, ...] = ()
     cancelled: Array = field(default_factory=lambda: np.zeros(0, complex))
+    divisor_poles: Array = field(default_factory=lambda: np.zeros(0, complex))
 
     @classmethod
     def static(cls, D: Array, channels: tuple[Channel, ...] = ()) -> "Model":

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from .._base import linalg
+from .._base import linalg, spectra
 from .._base.arrays import Array
 from .channels import PureDelay
 from .model import Model
@@ -22,9 +22,26 @@ def pruned(model: Model) -> Model:
     return model
 
 
+def connected_part(model: Model) -> Model:
+    """The states and channels that lie on a path from an input to an output."""
+    links = model.couplings
+    ends = np.eye(len(links), 1, 1 - len(links))
+    used = (linalg.reachable(links, ends) & linalg.reachable(links.T, ends))[:-1, 0]
+    n = model.nstates
+    return model.part(states=np.flatnonzero(used[:n]), channels=np.flatnonzero(used[n:]))
+
+
 def loops(model: Model) -> list[Array]:
     """The nodes (states, then channels) of each feedback loop that holds a channel."""
     return [c for c in linalg.cycles(model.couplings[:-1, :-1]) if c.max() >= model.nstates]
+
+
+def fixed_modes(model: Model) -> Array:
+    """The eigenvalues of the states that lie in no loop through a channel."""
+    free = np.ones(model.nstates, bool)
+    for nodes in loops(model):
+        free[nodes[nodes < model.nstates]] = False
+    return spectra.eigenvalues(model.A[np.ix_(free, free)])
 
 
 def inner_part(model: Model, nodes: Array) -> Model:

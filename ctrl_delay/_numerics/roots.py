@@ -13,9 +13,8 @@ import scipy.optimize
 
 from .._base import limits
 from .._base.arrays import Array
-from .._base.errors import AccuracyError
+from .._base.errors import AccuracyError, IllPosedError
 from .._base.threads import one_thread
-from .._core import algebra
 from . import pade
 from .stability import Loop, Spectrum
 from .tracking import Track, wrapped
@@ -151,7 +150,7 @@ def _pade_roots(loop: Loop, centre: float, reach: float) -> tuple[Array, float]:
     while max(orders) > 12 and pade.states_needed(loop.model, orders) > _MOST_STATES:
         orders = pade.orders_to_reach(loop.model, reach := reach / 1.5)
     for extra in (0, 1):
-        with contextlib.suppress(algebra.IllPosedError):
+        with contextlib.suppress(IllPosedError):
             model = pade.rationalized(loop.model.shifted(centre), [k + extra for k in orders])
             return np.linalg.eigvals(model.A) + centre, reach
     return np.zeros(0, complex), 0.0
@@ -186,7 +185,7 @@ def _are_all(loop: Loop, roots: Array) -> bool:
     return bool(np.abs(wrapped(gap)).max() < _POLYNOMIAL)
 
 
-def _loop_roots(loop: Loop, count: int, margin: float) -> Roots:
+def of_loop(loop: Loop, count: int, margin: float) -> Roots:
     wall = _line_with_jump_gain(loop, 0.97)
     floor = min(1 / loop.span, 1e9 * margin)
     longest = float(loop.model.delays[-1])
@@ -254,7 +253,7 @@ def _with_chain(loop: Loop, roots: Array, wall: float, count: int) -> Roots:
 def rightmost(spectrum: Spectrum, count: int, cancelled: Array) -> Roots:
     """The `count` rightmost roots, or all if there are fewer, and every unstable one."""
     limits.ROOTS.check(count)
-    found = [_loop_roots(loop, count + len(cancelled), spectrum.margin) for loop in spectrum.loops]
+    found = [of_loop(loop, count + len(cancelled), spectrum.margin) for loop in spectrum.loops]
     values = np.concatenate([spectrum.fixed, *(roots.values for roots in found)])
     values = _leading(rightmost_first(without(values, cancelled)), count, spectrum.margin)
     chains = [roots.chain for roots in found if roots.chain is not None]

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import linalg
+from .._base import linalg, spectra
 from .._base.arrays import Array
 from .._base.errors import AccuracyError
 from .._base.threads import one_thread
-from .._core import structure
+from .._core import hidden, structure
 from .._core.evaluation import channel_matrix, log_determinant
 from .._core.model import Model
 from .._core.resolvent import inverses
@@ -41,6 +41,7 @@ class Loop:
         self.envelope = Envelope(model)
         self.model = self.envelope.model
         self.span = structure.longest_chain(model)
+        self._counts: dict[float, int | None] = {}
 
     def log_characteristic(self, s: Array) -> Array:
         return log_determinant(self.model, s)
@@ -91,9 +92,24 @@ class Loop:
             omega = np.union1d(omega, beside[(beside > 0) & (beside < omega[-1])])
         return track(lambda w: self.log_characteristic(sigma + 1j * w), omega, self.span, budget)
 
+    def is_stable(self, margin: float) -> bool:
+        """Whether every root lies left of the axis, by more than rounding could move it."""
+        if self.count(-margin) == 0:
+            return True
+        # The margin follows the fastest rate, so slow roots within it get a closer look.
+        sweep = self.sweep(0.0)
+        if self.count(0.0, sweep) != 0:
+            return False
+        size = np.r_[np.inf, sweep.logs.real, np.inf]
+        dips = sweep.omega[(size[1:-1] <= size[:-2]) & (size[1:-1] <= size[2:])]
+        return not any(hidden.is_root(self.model, 1j * w, _ON_AXIS) for w in np.r_[0, dips])
+
     def count(self, sigma: float, sweep: Track | None = None) -> int | None:
         """The number of roots right of `Re s = sigma`; None if one lies on that line."""
-        sweep = self.sweep(sigma) if sweep is None else sweep
+        if sweep is None:
+            if sigma not in self._counts:
+                self._counts[sigma] = self.count(sigma, self.sweep(sigma))
+            return self._counts[sigma]
         if not sweep.clean:
             return None
         # Beyond the sweep the loop is a contraction, so the rest of the phase is in closed form.
@@ -129,18 +145,21 @@ class Spectrum:
     fixed: Array
     loops: list[Loop]
     margin: float
+    # The dynamics of the states whose eigenvalues are `fixed`.
+    A: Array
 
     @classmethod
     @one_thread
     def of(cls, model: Model) -> "Spectrum":
-        loops, in_loop = [], np.zeros(model.nstates, bool)
+        loops = []
+        free = np.ones(model.nstates, bool)
         for nodes in structure.loops(model):
             loop = Loop(structure.inner_part(model, nodes))
             if not loop.is_inert():
                 loops.append(loop)
-                in_loop[nodes[nodes < model.nstates]] = True
-        fixed = linalg.eigenvalues(model.A[np.ix_(~in_loop, ~in_loop)])
-        return cls(fixed, loops, axis_margin(model))
+                free[nodes[nodes < model.nstates]] = False
+        A = model.A[np.ix_(free, free)]
+        return cls(spectra.eigenvalues(A), loops, axis_margin(model), A)
 
     @property
     def jump_gain(self) -> float:
@@ -163,6 +182,15 @@ class Spectrum:
     @one_thread
     def is_stable(self) -> bool:
         """Exponential stability that survives small changes of the delays."""
-        if self.jumps_persist or (self.fixed.real > -self.margin).any():
+        if self.jumps_persist or len(self.lasting_modes):
             return False
-        return all(loop.count(-self.margin) == 0 for loop in self.loops)
+        return all(loop.is_stable(self.margin) for loop in self.loops)
+
+    @cached_property
+    def lasting_modes(self) -> Array:
+        """The fixed roots that do not decay, or that rounding could move onto the axis."""
+        near = self.fixed[self.fixed.real > -self.margin]
+        n = len(self.A)
+        free = Model(self.A, np.zeros((n, 0)), np.zeros((0, n)), np.zeros((0, 0)))
+        lasts = [mode.real >= 0 or hidden.is_root(free, 1j * mode.imag, _ON_AXIS) for mode in near]
+        return near[lasts]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core import algebra, division
+from .._core import algebra, cancellation, division
 from .._core.model import Model
 from .operands import repeated
 
@@ -35,8 +35,8 @@ def subtract(left: Model, right: Model) -> Model:
     return add(left, negate(right))
 
 
-def multiply(left: Model, right: Model) -> Model:
-    """A single-input, single-output factor multiplies every entry."""
+def series(left: Model, right: Model) -> Model:
+    """The product with every state of both factors. A scalar factor multiplies every entry."""
     left, right = repeated(left, right.noutputs), repeated(right, left.ninputs)
     if left.ninputs != right.noutputs:
         raise ValueError(
@@ -45,10 +45,15 @@ def multiply(left: Model, right: Model) -> Model:
     return algebra.product(left, right)
 
 
+def multiply(left: Model, right: Model) -> Model:
+    """The product as a formula: as `series`, less the modes that `cancellation` removes."""
+    return cancellation.in_product(series(left, right), left, right)
+
+
 def divide(top: Model, bottom: Model) -> Model:
     """`top` times the inverse of `bottom`."""
     if bottom.shape == (1, 1) and top.ninputs > 1:
-        return multiply(top, divide(Model.static(np.eye(1)), bottom))
+        return division.by_scalar(top, bottom)
     top = repeated(top, bottom.noutputs)
     if bottom.shape != (top.ninputs, top.ninputs):
         raise ValueError(

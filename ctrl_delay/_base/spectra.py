@@ -1,0 +1,65 @@
+"""Lists of roots, in which a multiple root appears as many equal entries."""
+
+import numpy as np
+import scipy.linalg
+
+from . import linalg
+from .arrays import Array
+
+# Rounding moves an eigenvalue by at most this many times its first-order error estimate.
+_SAFETY = 100 * linalg.EPS
+
+# The polynomial of a cluster is this close to a power, beside the size of the matrix.
+_POWER = 1e-11
+
+# Multiple eigenvalues come from short formulas; larger blocks are not worth the eigenvectors.
+_LARGEST_BLOCK = 64
+
+# Two computations of one root agree to this, also where it is multiple.
+_SAME_ROOT = 1e-9
+
+
+def eigenvalues(A: Array) -> Array:
+    """The eigenvalues, with each cluster that rounding has split put back at its mean.
+
+    An eigenvalue that rounding cannot tell from zero is zero.
+    """
+    blocks = (A[np.ix_(nodes, nodes)] for nodes in linalg.strong_components(A))
+    return np.concatenate([np.zeros(0, complex), *map(_block_eigenvalues, blocks)])
+
+
+def _block_eigenvalues(A: Array) -> Array:
+    if not 1 < len(A) <= _LARGEST_BLOCK:
+        return A[0] if len(A) == 1 else np.linalg.eigvals(A)
+    A = linalg.rescaled(A, linalg.balancing(A))
+    values, left, right = scipy.linalg.eig(A, left=True)
+    terms = (np.abs(left) * (np.abs(A) @ np.abs(right))).sum(axis=0)
+    error = _SAFETY * terms / np.maximum(np.abs((left.conj() * right).sum(axis=0)), linalg.EPS)
+    size = np.abs(A).max()
+    overlap = np.abs(values[:, None] - values) <= np.minimum.outer(error, error)
+    for cluster in linalg.strong_components(overlap):
+        mean = values[cluster].mean()
+        if np.abs(np.poly((values[cluster] - mean) / size)[1:]).max() <= _POWER:
+            noise = min(_SAFETY * size, error[cluster].max())
+            mean = mean.real if abs(mean.imag) <= noise else mean
+            values[cluster] = 0 if abs(mean) <= noise else mean
+    return values
+
+
+def _matches(roots: Array, others: Array, rtol: float) -> Array:
+    """Which of `roots` are among `others`, each of which is used once."""
+    matched = np.zeros(len(roots), bool)
+    for other in others if len(roots) else ():
+        gaps = np.where(matched, np.inf, np.abs(roots - other))
+        matched[gaps.argmin()] |= gaps.min() <= rtol * abs(other)
+    return matched
+
+
+def common(roots: Array, others: Array, rtol: float = _SAME_ROOT) -> Array:
+    """The roots that are in both lists, as often as in the one that has fewer."""
+    return roots[_matches(roots, others, rtol)]
+
+
+def without(roots: Array, others: Array, rtol: float = _SAME_ROOT) -> Array:
+    """The roots less one copy of each of `others` that is among them."""
+    return roots[~_matches(roots, others, rtol)]

@@ -1,0 +1,156 @@
+"""Removing a mode that the input cannot excite, or that the output does not show.
+
+If `[v, h]` is a left null vector of the equations for `[x; w]` at `s = a`, then at every s
+
+    v x = -h K(s) z,    K(s) = (Delta(a) - Delta(s)) / (s - a).
+
+K has no pole: for a delay it is an FIR kernel. So this constraint replaces one state.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from .._base import linalg
+from .._base.arrays import Array
+from .._base.rank import eliminate
+from . import algebra
+from .channels import Exponential, Kernel, PureDelay
+from .evaluation import channel_matrix
+from .model import Model
+
+# Terms that cancel to this fraction of their sizes cancel exactly: it allows for the rounding
+# of a computed mode, and is far below any mismatch that a user would intend.
+CANCELS = 1e-11
+
+
+def equations(model: Model, mode: complex, gains: Array | float = 1.0) -> tuple[Array, Array]:
+    """The equations for `[x; w]` on `[x; w; u]` at `s = mode`, and the sizes of their terms.
+
+    `gains` multiplies the outputs of the channels.
+    """
+    Delta = gains * channel_matrix(model, np.array([complex(mode)]))[0]
+    n = model.nstates
+    rates = model.equations[:n]
+    own = np.eye(n + model.nw, rates.shape[1]) * np.r_[[mode] * n, np.ones(model.nw)][:, None]
+    N = own + np.vstack([rates, Delta @ model.channel_inputs])
+    return N, np.abs(own) + np.vstack([np.abs(rates), np.abs(Delta) @ np.abs(model.channel_inputs)])
+
+
+def is_root(model: Model, s: complex, rtol: float) -> bool:
+    """Whether changing each coefficient by `rtol` of itself could make s a characteristic root."""
+    M, size = equations(model, s)
+    return linalg.is_singular(M[:, : len(M)], size[:, : len(M)], rtol)
+
+
+def constraints(model: Model, mode: complex, rtol: float = CANCELS) -> list[Array]:
+    """A vector `[v, h]` for each independent copy of a mode that the input cannot excite."""
+    with np.errstate(all="ignore"):
+        N, size = equations(model, mode)
+    if not model.nstates or not np.isfinite(N).all():
+        return []
+    vectors = eliminate(N, size, rtol).null_vectors
+    parts = (_real(y[: model.nstates] * model.state_scale, mode) for y in vectors)
+    return [y for y, V in zip(vectors, parts) if np.linalg.matrix_rank(V) == len(V)]
+
+
+def needs_delays(model: Model, mode: complex) -> bool:
+    """Whether a copy of the mode is out of the input's reach only at these delays and kernels."""
+    detuned = np.random.default_rng(0).uniform(0.5, 0.9, (model.nw, 1))
+    actual = eliminate(*equations(model, mode), CANCELS)
+    generic = eliminate(*equations(model, mode, detuned), CANCELS)
+    return len(actual.rows) < len(generic.rows)
+
+
+def _real(row: Array, mode: complex) -> Array:
+    """A complex row as its two parts, or as one if the mode is real."""
+    return np.array([row.real, row.imag] if mode.imag else [row.real])
+
+
+def _tail(kernel: Kernel, weights: Array, mode: complex, rate: Array) -> Kernel:
+    """`weights` times the integral of `exp(-mode (t - r)) kernel(t)` over t from r to the end."""
+    size = len(rate)
+    whole = _real(weights @ kernel.laplace(np.array([complex(mode)]))[0], mode)
+    terms = [Exponential(rate, whole, np.eye(size))] if not _ends_only(kernel) else []
+    for term in kernel.terms:
+        if term.from_end and not _ends_only(kernel):
+            term = Exponential(-term.A, linalg.expm(term.A, kernel.tau) @ term.B, term.C)
+        sign = 1 if term.from_end else -1
+        A = scipy.linalg.block_diag(term.A, -sign * rate)
+        A[-size:, :-size] = sign * _real(weights, mode) @ term.C
+        B = np.pad(term.B, ((0, size), (0, 0)))
+        terms.append(Exponential(A, B, np.eye(len(A))[-size:], term.from_end))
+    return Kernel(kernel.tau, tuple(terms))
+
+
+def _ends_only(kernel: Kernel) -> bool:
+    return all(term.from_end for term in kernel.terms)
+
+
+def _memory(model: Model, h: Array, mode: complex) -> Model:
+    """The model of `h K(s)`, from z."""
+    a = complex(mode)
+    rate = np.array([[a.real, -a.imag], [a.imag, a.real]] if a.imag else [[a.real]])
+    unit = np.eye(len(rate))
+    parts = [Model.static(np.zeros((len(rate), model.nz)))]
+    for channel, z, w in model.scalars:
+        if not h[w].any():
+            continue
+        weights = _real(h[w], mode) @ np.eye(model.nz)[z]
+        if isinstance(channel, PureDelay):
+            # At the origin the kernel is constant, and either end will do.
+            kernel = Kernel(channel.tau, (Exponential(-rate, unit, unit, from_end=bool(a)),))
+            parts.append(algebra.scaled(Model.of_channels(kernel), right=weights))
+        else:
+            parts.append(Model.static(-weights))
+    for kernel, zs, ws in model.kernels:
+        if h[ws].any():
+            tail = Model.of_channels(_tail(kernel, h[ws], mode, rate))
+            parts.append(algebra.scaled(tail, right=np.eye(model.nz)[zs]))
+    return algebra.total(parts)
+
+
+def constrained(model: Model, y: Array, mode: complex) -> Model:
+    """The model with one of its `constraints` in place of a state, or of two for a complex pair."""
+    n = model.nstates
+    p, m = model.shape
+    V = _real(y[:n], mode)
+    size = len(V)
+    order = scipy.linalg.qr(V * model.state_scale, pivoting=True, mode="r")[1]
+    gone = order[:size]
+    kept = np.sort(order[size:])
+    # x = T x_kept + E q, where q = h K(s) z is a further input and z a further output.
+    E = np.zeros((n, size))
+    E[gone] = -np.linalg.inv(V[:, gone])
+    T = linalg.add_product(np.eye(n)[:, kept], E, V[:, kept])
+    rows = np.r_[: p + model.nz, p : p + model.nz]
+    A = model.A[kept]
+    C = model.C[rows]
+    opened = Model(
+        linalg.add_product(0.0, A, T),
+        np.hstack([model.Bu[kept], linalg.add_product(0.0, A, E), model.Bw[kept]]),
+        linalg.add_product(0.0, C, T),
+        np.hstack([model.D[rows, :m], linalg.add_product(0.0, C, E), model.D[rows, m:]]),
+        model.channels,
+        model.cancelled,
+    )
+    return algebra.star(opened, _memory(model, y[n:], mode), size, model.nz)
+
+
+def without_mode(models: list[Model], mode: complex, rtol: float = CANCELS) -> Model | None:
+    """One of some realizations of a system, less a hidden copy of the mode; None if none has one.
+
+    The shortest constraint is used, since it leaves the fewest terms to cancel.
+    """
+    options = [
+        (np.count_nonzero(y), dual, side, y)
+        for model in models
+        for dual, side in enumerate((model, model.transposed()))
+        for y in constraints(side, mode, rtol)
+    ]
+    if not options:
+        return None
+    _, dual, side, y = min(options, key=lambda option: option[0])
+    smaller = constrained(side, y, mode)
+    return replace(smaller.transposed() if dual else smaller, divisor_poles=side.divisor_poles)
