@@ -4,6 +4,8 @@ import pytest
 from support import assert_close, s
 
 import ctrl_delay as cd
+from ctrl_delay._numerics import pade
+from ctrl_delay._systems.operands import model_of, state_space
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 7])
@@ -43,6 +45,7 @@ def test_pade_of_a_number_is_python_controls():
         (s + 3) / (s + 1) * cd.delay(0.037),
         1 / (s - 1) * cd.delay(0.26) * (2 + 1 / s) * cd.delay(0.17),
         (1 + cd.delay(0.44)) / s**2,
+        cd.delay(0.1) + 1e-7 * cd.delay(0.55),
         cd.FIR(1, 1, 1, 0.35) / (s + 2),
         cd.combine_tf([[cd.delay(0.13) / (s + 1), 2], [1e-6 / s, cd.delay(0.71) / (s + 300)]]),
     ],
@@ -61,6 +64,7 @@ def test_sampling_without_a_loop_is_exact_for_fractional_delays(system):
     [
         cd.feedback(1 / s * cd.delay(0.737)),
         cd.feedback(cd.delay(0.737) * (1 / s)),
+        cd.feedback(1 / s * cd.delay(0.3) * cd.delay(0.437)),
         cd.feedback(cd.FIR(0, 1, 1, 0.737), 1 / (s + 1)),
     ],
 )
@@ -119,6 +123,39 @@ def test_pade_is_that_of_the_formula_even_if_it_makes_a_loops_direct_gain_one(fo
     model = cd.pade(formula(s, cd.delay), order)
     assert_close(model(points), expected, 1e-11)
     assert np.abs(model.poles()).max() < 100
+
+
+def test_pade_gives_matrices_unless_the_approximant_is_improper():
+    repetitive = 1 / (1 - cd.delay(2))
+    assert cd.pade(repetitive / (s + 1), 2).nstates == 2
+    # With exp(-2 s) = (s^2 - 3 s + 3) / (s^2 + 3 s + 3).
+    fraction = cd.pade(repetitive, 2)
+    assert_close(fraction.num[0][0], np.array([1, 3, 3]) / 6, 1e-13)
+    assert_close(fraction.den[0][0], [1, 0], 1e-13)
+
+
+def test_the_orders_that_reach_a_frequency_are_accurate_there():
+    model = model_of(cd.delay(3))
+    rational = pade.rationalized(model, pade.orders_to_reach(model, 20))
+    assert_close(state_space(rational)(20j), np.exp(-60j), 1e-6)
+
+
+def test_a_kernel_stores_its_inputs_on_request():
+    model = model_of(cd.FIR(0, [[1, 2, 3]], 1, 1))
+    assert pade.rationalized(model, [4], by_input=True).nstates == 12
+
+
+@pytest.mark.parametrize(
+    ("call", "needed"),
+    [
+        (lambda: cd.pade(cd.delay(1, 31), 200), "6,200"),
+        (lambda: cd.delay(1).sample(1e-12), "1,000,000,000,000"),
+        (lambda: cd.feedback(cd.delay(1) / s).sample(1e-12), "1,000,000,000,001"),
+    ],
+)
+def test_too_large_a_model_is_refused_before_it_is_built(call, needed):
+    with pytest.raises(cd.LimitError, match=f"about {needed} states"):
+        call()
 
 
 def test_pade_says_so_if_there_is_no_approximant():
@@ -189,3 +226,18 @@ def test_sampling_refuses_what_it_does_not_offer(options, message):
 def test_sampling_warns_of_an_argument_that_has_no_effect(keyword):
     with pytest.warns(cd.DelayWarning, match=f"{keyword} ignored"):
         cd.delay(1).sample(0.3, **{keyword: 0.5})
+
+
+def test_a_delay_of_whole_samples_stays_whole_where_rounding_puts_it_after_the_sample():
+    assert 3 * 0.3 < 0.9
+    assert_close(cd.delay(0.9).sample(0.3)(1j), 1j**-3, 1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::ctrl_delay.DelayWarning")
+@pytest.mark.parametrize("method", ["zoh", "tustin"])
+@pytest.mark.parametrize("wide", [True, False])
+def test_sampling_stores_one_signal_for_one_input_or_one_output(method, wide):
+    row = np.array([[1.0, 2, 3]])
+    A = np.diag([-1.0, -4, -9])
+    B, C = (np.eye(3), row) if wide else (row.T, np.eye(3))
+    assert cd.FIR(A, B, C, 0.95).sample(0.1, method).nstates == 10

@@ -69,7 +69,7 @@ def test_what_has_no_discrete_form_is_refused(call, message):
 
 def loop_of(plant, **options):
     link = cd.delay(0.2, inputs="e", outputs="u", name="link")
-    plant = ct.ss(plant, inputs="u", outputs="y", states="level", name="tank")
+    plant = ct.ss(ct.ss(plant), inputs="u", outputs="y", states="level", name="tank")
     parts = [link, plant, ct.summing_junction(["r", "-y"], "e")]
     return cd.interconnect(parts, inputs="r", outputs="y", **options)
 
