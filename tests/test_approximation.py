@@ -228,9 +228,9 @@ def test_sampling_warns_of_an_argument_that_has_no_effect(keyword):
         cd.delay(1).sample(0.3, **{keyword: 0.5})
 
 
-def test_a_delay_of_whole_samples_stays_whole_where_rounding_puts_it_after_the_sample():
-    assert 3 * 0.3 < 0.9
-    assert_close(cd.delay(0.9).sample(0.3)(1j), 1j**-3, 1e-12)
+@pytest.mark.parametrize("tau", [0.3, 0.3 - 1e-11, 0.3 + 1e-11])
+def test_a_delay_within_rounding_of_whole_samples_is_whole(tau):
+    assert_close(cd.delay(tau).sample(0.1)(1j), 1j**-3, 1e-12)
 
 
 @pytest.mark.filterwarnings("ignore::ctrl_delay.DelayWarning")
