@@ -130,3 +130,11 @@ def test_a_delay_system_remembers_the_systems_that_it_was_made_from():
     system = -cd.series(cd.delay(1), cd.DelaySystem(plant)) * 2 / ct.tf([1, 1], 1, name="valve")
     found = [(f.name, f.state_labels, f.is_transfer_function) for f in rational_factors(system)]
     assert found == [("tank", ["level"], False), ("valve", [], True)]
+
+
+def test_series_and_state_space_factors_keep_the_state_that_a_formula_cancels():
+    difference = 1 - cd.delay(1)
+    assert (difference * (1 / s)).nstates == 0
+    assert cd.series(difference, 1 / s).nstates == 1
+    assert (difference * ct.ss(1 / s)).nstates == 1
+    assert (difference * ct.ss(1 / s)).minreal().nstates == 0

@@ -108,3 +108,13 @@ def test_a_figure_that_a_notebook_has_shown_is_not_shown_again(backend, monkeypa
     monkeypatch.setattr(matplotlib, "get_backend", lambda: backend)
     figure._repr_mimebundle_(include=None, exclude=None)
     assert plt.fignum_exists(figure.number) == (backend == "agg")
+
+
+def test_the_plots_of_a_repetitive_controller_exist():
+    loop = 3 / (1 - cd.delay(2)) / (s + 1)
+    omega, magnitude = cd.bode_plot(loop, dB=False).lines[0, 0][0].get_data()
+    assert_close(magnitude, np.abs(3 / (1 - np.exp(-2j * omega)) / (1j * omega + 1)), 1e-9)
+    with pytest.warns(cd.DelayWarning, match="neutral"):
+        plot = cd.pole_zero_plot(cd.feedback(loop))
+    poles = plot.lines[0, 0][0].get_xydata() @ [1, 1j]
+    assert np.abs((1 - np.exp(-2 * poles)) * (poles + 1) + 3).max() < 1e-8

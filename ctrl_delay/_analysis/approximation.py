@@ -12,7 +12,7 @@ from .._core import algebra, structure
 from .._core.improper import require_proper
 from .._core.model import Model
 from .._numerics import sampling
-from .._numerics.pade import approximant, states_needed
+from .._numerics.pade import rationalized, states_needed
 from .._systems.delay_system import DelaySystem, has_delay, plain
 from .._systems.operands import Labels, matrices_of, model_of, state_space, transfer_function
 from .._systems.signals import derived_name, names_of, state_names
@@ -84,17 +84,18 @@ def pade(
     if not isinstance(sys, DelaySystem):
         return ct.ss(sys)
     model = require_proper(model_of(sys))
+    orders = [order] * len(model.channels)
     try:
-        rational = approximant(model, order)
-    except (algebra.IllPosedError, IllPosedError):
+        rational = rationalized(model, orders)
+    except IllPosedError:
         raise IllPosedError(
             f"at order {order} the gain of a loop becomes exactly 1, so there is no approximant; "
             "choose another order"
         ) from None
     if not rational.is_proper:
         return transfer_function(rational, **names_of(sys))
-    # An approximant that took a derivative to build has other states.
-    is_whole = rational.nstates == states_needed(model, [order] * len(model.channels))
+    # Solving a loop whose direct gain is 1 changes the states.
+    is_whole = rational.nstates == states_needed(model, orders)
     states = state_names(sys, rational.nstates) if is_whole else None
     return state_space(rational, **names_of(sys), states=states)
 

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base import limits
-from .._core import algebra, improper, legendre
+from .._core import division, legendre
 from .._core.channels import Channel, Kernel
-from .._core.flat import exchange, flatten, gather
 from .._core.model import Model
 
 
@@ -60,36 +59,11 @@ def rationalized(model: Model, orders: Sequence[int], *, by_input: bool = False)
     """The model with each channel approximated to its own order.
 
     A kernel stores the past of its inputs or, if they are fewer and not `by_input`, its outputs.
+    The result is improper if the approximants' direct terms make it so, as in `1 / (1 - exp(-s))`.
     """
     limits.DENSE.check(states_needed(model, orders))
     parts = [_rational(c, k, by_input) for c, k in zip(model.channels, orders)]
-    return algebra.substituted(model, parts)
-
-
-def _with_derivative(delay: Model) -> Model:
-    """A delay's approximant with its last integrator turned round, which flips its direct term."""
-    return gather(exchange(flatten(delay), [delay.nstates - 1]))
-
-
-def approximant(model: Model, order: int) -> Model:
-    """The model with every channel approximated to one order. The result may be improper.
-
-    A delay's approximant tends to 1 or -1 at high frequency, so it can make the instantaneous gain
-    of a loop exactly 1, as in `1 / (1 - exp(-s))`. The loop is then closed over a derivative.
-    """
-    try:
-        return rationalized(model, [order] * len(model.channels))
-    except algebra.IllPosedError:
-        if not order:
-            raise
-    # The derivatives gather behind the channels that are still to be replaced.
-    while model.delays.size:
-        part = _rational(model.channels[0], order, by_input=False)
-        try:
-            model = algebra.substituted(model, [part], [0])
-        except algebra.IllPosedError:
-            model = algebra.substituted(model, [_with_derivative(part)], [0])
-    return improper.simplified(model)
+    return division.substituted(model, parts)
 
 
 def orders_to_reach(model: Model, frequency: float, spare: int = 10) -> list[int]:

@@ -42,6 +42,8 @@ def _joined(
 def series(*sys: Operand, **kwargs: Labels) -> ct.LTI:
     """Systems one after another, as `control.series`.
 
+    Every state is kept, whereas `*` takes a formula such as `(1 - exp(-s)) / s` for an FIR block.
+
     Parameters
     ----------
     *sys : LTI or array_like
@@ -61,7 +63,7 @@ def series(*sys: Operand, **kwargs: Labels) -> ct.LTI:
     >>> cd.series(cd.delay(2), ct.tf(3, [1, 1]), name="P")
     <DelaySystem P: 1 in, 1 out; 1 state; delays of 2 s; 3 exp(-2 s) / (s + 1)>
     """
-    return _joined(ct.series, lambda first, second: arithmetic.multiply(second, first), sys, kwargs)
+    return _joined(ct.series, lambda first, second: arithmetic.series(second, first), sys, kwargs)
 
 
 def parallel(*sys: Operand, **kwargs: Labels) -> ct.LTI:

@@ -47,7 +47,7 @@ __all__ = [
 
 # What python-control reads first from a system that it takes for rational, or for response data.
 _RATIONAL_ONLY = {
-    *("A", "B", "C", "D", "num", "den", "num_array", "den_array", "minreal"),
+    *("A", "B", "C", "D", "num", "den", "num_array", "den_array"),
     *("params", "linearize", "_update_params", "_rhs", "_out"),
     *("plot_phase", "frdata", "magnitude", "response", "sysname"),
 }
@@ -71,7 +71,12 @@ def _operator(
     def method(self: "DelaySystem", other: Operand) -> Any:
         if not is_operand(other):
             return NotImplemented
-        return combined(operation, [other, self] if reflected else [self, other])
+        # The user knows a StateSpace's states, and samples cancel no mode against a delay.
+        keeps_states = isinstance(other, ct.StateSpace) or sampling_period([other])
+        chosen = (
+            arithmetic.series if operation is arithmetic.multiply and keeps_states else operation
+        )
+        return combined(chosen, [other, self] if reflected else [self, other])
 
     return method
 
@@ -250,6 +255,21 @@ class DelaySystem(ct.LTI):
         if self._model.channels and callers.control_is_choosing_frequencies():
             return namesake("zeros")(self, _ZEROS_FOR_RANGE) if self.issiso() else np.zeros(0)
         return namesake("zeros")(self, count)
+
+    def minreal(self, tol: float | None = None) -> ct.LTI:
+        """The system without its hidden modes, as `ctrl_delay.minreal`.
+
+        Parameters
+        ----------
+        tol : float, optional
+            Terms that cancel to this fraction of their size count as cancelling exactly.
+
+        Returns
+        -------
+        DelaySystem or StateSpace
+            The same transfer function, with other states.
+        """
+        return namesake("minreal")(self, tol, verbose=False)
 
     sample = namesake("sample_system")
     bandwidth = namesake("bandwidth")

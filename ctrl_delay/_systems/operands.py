@@ -11,9 +11,8 @@ import scipy.signal
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from .._base import linalg
 from .._base.arrays import Array, real_array, real_matrix
-from .._core import algebra, improper
+from .._core import algebra, improper, structure
 from .._core.channels import Derivative, PureDelay
 from .._core.model import Model
 from .._numerics import sampling
@@ -176,9 +175,4 @@ def transfer_function(model: Model, **names: Any) -> ct.TransferFunction:
 
 def entry_of(model: Model, row: int, column: int) -> Model:
     """One entry of the transfer matrix, with only the states and channels on its paths."""
-    entry = model.part(outputs=np.array([row]), inputs=np.array([column]))
-    links = entry.couplings
-    ends = np.eye(len(links))[:, -1:]
-    on_path = (linalg.reachable(links, ends) & linalg.reachable(links.T, ends))[:-1, 0]
-    states, channels = np.split(on_path, [entry.nstates])
-    return entry.part(states=np.flatnonzero(states), channels=np.flatnonzero(channels))
+    return structure.connected_part(model.part(outputs=np.array([row]), inputs=np.array([column])))
