@@ -138,3 +138,10 @@ def test_series_and_state_space_factors_keep_the_state_that_a_formula_cancels():
     assert cd.series(difference, 1 / s).nstates == 1
     assert (difference * ct.ss(1 / s)).nstates == 1
     assert (difference * ct.ss(1 / s)).minreal().nstates == 0
+
+
+def test_parts_of_one_name_give_distinct_names_to_their_states():
+    parts = [ct.ss(-1, 1, 1, 0, name="a"), ct.ss(-2, 1, 1, 0, name="a"), cd.delay(1)]
+    with pytest.warns(UserWarning, match="duplicate name"):
+        system = cd.interconnect(parts, False, inplist=[(0, 0)], outlist=[(1, 0)])
+    assert system.state_labels == ["a_x[0]", "a_1_x[0]"]

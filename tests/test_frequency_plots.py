@@ -118,3 +118,11 @@ def test_the_plots_of_a_repetitive_controller_exist():
         plot = cd.pole_zero_plot(cd.feedback(loop))
     poles = plot.lines[0, 0][0].get_xydata() @ [1, 1j]
     assert np.abs((1 - np.exp(-2 * poles)) * (poles + 1) + 3).max() < 1e-8
+
+
+def test_a_plot_joins_one_of_its_kind_but_not_one_of_another_kind():
+    nyquist = cd.nyquist_plot(LOOP).figure
+    assert cd.nyquist_plot(2 * LOOP).figure is nyquist
+    assert cd.singular_values_plot(LOOP, OMEGA).figure is not nyquist
+    prepared = plt.subplots()[0]
+    assert cd.nichols_plot(LOOP, OMEGA).figure is prepared

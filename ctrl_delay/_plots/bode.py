@@ -3,17 +3,21 @@
 from typing import Any
 
 import control as ct
+import matplotlib.pyplot as plt
 import numpy as np
 
 from .._analysis.margins import margin
 from .._base.arrays import Array
 from .._systems.delay_system import wrap
-from .figures import fit_labels, uncover_lines
+from .figures import drawn_by_control, fit_labels, uncover_lines
 from .phase_ticks import set_phase_ticks
 from .traces import Trace, setting
 
 # The names of the outputs stay this far inside the figure, as a fraction of its width.
 _EDGE = 0.01
+
+# The inches that a channel needs for its magnitude, its phase and their labels.
+_PANEL = 2.4
 
 
 def _phase(trace: Trace, options: dict[str, Any]) -> Array:
@@ -159,7 +163,12 @@ def _margin_style(traces: list[Trace], options: dict[str, Any]) -> Any:
 def draw(traces: list[Trace], fmt: tuple[str, ...], options: dict[str, Any]) -> ct.ControlPlot:
     """python-control's Bode plot, corrected."""
     style = _margin_style(traces, options)
-    plot = ct.bode_plot([trace.response for trace in traces], None, *fmt, **options)
+    responses = [trace.response for trace in traces]
+    rows = 1 if options.get("overlay_outputs") else responses[0].noutputs
+    columns = 1 if options.get("overlay_inputs") else responses[0].ninputs
+    size = np.maximum(plt.rcParams["figure.figsize"], _PANEL * np.array([columns, rows]) + 1)
+    kind = f"bode-{rows}-{columns}"
+    plot = drawn_by_control(ct.bode_plot, kind, responses, None, *fmt, size=tuple(size), **options)
     phase_lines = plot.lines[1::2] if options.get("plot_magnitude", True) else plot.lines
     has_phase = options.get("plot_phase")
     if not (traces[0].response.plot_phase is not False if has_phase is None else has_phase):

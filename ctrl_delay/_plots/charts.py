@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
-from .figures import fit_labels, uncover_lines
+from .figures import drawn_by_control, fit_labels, uncover_lines
 from .phase_ticks import set_phase_ticks
 from .text import literal
 from .traces import Trace
@@ -81,10 +81,10 @@ def draw_nyquist(responses: list[Any], args: tuple[Any, ...], options: dict[str,
         response.sysname = literal(response.sysname)
     if options.get("plot") is not False:
         options.setdefault("max_curve_magnitude", _radius(responses))
-    plot = ct.nyquist_plot(responses, None, *args, **options)
+    plot = drawn_by_control(ct.nyquist_plot, "nyquist", responses, None, *args, **options)
     if isinstance(plot, ct.ControlPlot):
         ax = plot.axes[0, 0]
-        ax.set_aspect("equal", adjustable="datalim")
+        ax.set_aspect("equal")
         # python-control's mark is thin enough to vanish among the turns.
         ax.plot(-1, 0, "r+", markersize=9, markeredgewidth=2, zorder=5)
         _explain_styles(plot)
@@ -108,7 +108,10 @@ def draw_nichols(
 ) -> ct.ControlPlot:
     """python-control's Nichols plot with the true phase: the `whole` curve, or its first turns."""
     grid = options.pop("grid", None)
-    plot = ct.nichols_plot([trace.response for trace in traces], None, *fmt, grid=False, **options)
+    responses = [trace.response for trace in traces]
+    plot = drawn_by_control(
+        ct.nichols_plot, "nichols", responses, None, *fmt, grid=False, **options
+    )
     lines = [cell[0] for cell in plot.lines]
     for line, trace in zip(lines, traces):
         line.set_xdata(np.degrees(trace.phase()[0, 0]))

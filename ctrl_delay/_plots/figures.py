@@ -1,5 +1,6 @@
 """The figures that the library makes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib
@@ -7,6 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+# The first axes of a figure carry this before the kind of plot.
+_TAG = "ctrl_delay-"
 
 
 class _ShownOnce(Figure):
@@ -27,6 +31,33 @@ def new_figure(**options: Any) -> Figure:
 def axes_or_new(ax: Axes | None) -> Axes:
     """The user's axes, or the only axes of a new figure."""
     return ax or new_figure().add_subplot()
+
+
+def _current_tag() -> str | None:
+    tags = (ax.get_gid() or "" for ax in plt.gcf().axes)
+    return next((tag for tag in tags if tag.startswith(_TAG)), None)
+
+
+def drawn_by_control(
+    draw: Callable[..., Any],
+    kind: str,
+    *args: Any,
+    size: Any = None,
+    **options: Any,
+) -> Any:
+    """A python-control plot, in a new figure if the current one holds another `kind` of ours.
+
+    python-control itself would add to any figure that has the right number of axes.
+    """
+    if options.get("ax") is not None or options.get("plot") is False:
+        return draw(*args, **options)
+    tag = f"{_TAG}{kind}"
+    if not plt.get_fignums() or _current_tag() not in (None, tag):
+        new_figure(figsize=size, layout=None)
+    plot = draw(*args, **options)
+    for ax in plt.gcf().axes[:1]:
+        ax.set_gid(tag)
+    return plot
 
 
 def uncover_lines(plot: Any, options: dict[str, Any]) -> None:

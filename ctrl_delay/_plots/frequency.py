@@ -13,7 +13,7 @@ from .._systems.signals import listed
 from . import charts
 from .bode import draw as draw_bode
 from .bode import legacy_values
-from .figures import uncover_lines
+from .figures import drawn_by_control, uncover_lines
 from .text import literal
 from .traces import is_plain, setting, traces_of
 
@@ -157,7 +157,8 @@ def singular_values_plot(
         return ct.singular_values_plot(plain(data), omega, *fmt, **kwargs)
     limits = _frequency_limits(kwargs)
     values = [_singular_values(trace.response) for trace in traces_of(data, omega, kwargs)]
-    plot = ct.singular_values_plot(values, None, *fmt, **kwargs, **limits)
+    options = kwargs | limits
+    plot = drawn_by_control(ct.singular_values_plot, "sigma", values, None, *fmt, **options)
     if isinstance(plot, ct.ControlPlot):
         uncover_lines(plot, kwargs)
     return plot
@@ -234,7 +235,7 @@ def pole_zero_plot(
     maps = pole_zero_map(items, count)
     for each in maps:
         each.sysname = literal(each.sysname)
-    plot = ct.pole_zero_plot(maps, *args, **kwargs)
+    plot = drawn_by_control(ct.pole_zero_plot, "roots", maps, *args, **kwargs)
     if isinstance(plot, ct.ControlPlot) and any(map(has_delay, items)):
         ax = plot.axes[0, 0]
         ax.set(xlabel="Real [1/s]", ylabel="Imaginary [rad/s]")

@@ -41,7 +41,7 @@ def _times(fir: FIR) -> Array:
     return np.unique(np.concatenate(parts))
 
 
-def _draw_impulses(ax: Axes, impulses: list[tuple[float, Array]], line: Line2D) -> None:
+def _draw_impulses(ax: Axes, impulses: list[tuple[float, Any]], line: Line2D) -> None:
     for time, weight in impulses:
         marker = "^" if weight > 0 else "v"
         ax.plot(

@@ -230,9 +230,10 @@ def _state_names(systems: Sequence[Any], models: list[Model], wiring: Any) -> li
     """Each part's states under its name, as in python-control."""
     delimiter = ct.config.defaults["iosys.state_name_delim"]
     names = []
-    for system, model, stand_in in zip(systems, models, wiring.syslist):
+    # The index has the names in order, once python-control has made them distinct.
+    for system, model, part in zip(systems, models, wiring.syslist_index):
         own = system.state_labels or [f"x[{k}]" for k in range(model.nstates)]
-        names += [f"{stand_in.name}{delimiter}{label}" for label in own]
+        names += [f"{part}{delimiter}{label}" for label in own]
     return names
 
 

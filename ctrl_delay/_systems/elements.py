@@ -100,8 +100,8 @@ def delay(
     >>> import control as ct
     >>> import ctrl_delay as cd
     >>> plant = ct.tf(1, [1, 1]) * cd.delay(0.5)
-    >>> cd.step_response(plant, [0, 0.5, 1.5]).outputs.round(4).tolist()
-    [0.0, 0.0, 0.6321]
+    >>> cd.step_response(plant, [0, 1, 1.5]).outputs[1:].round(4).tolist()
+    [0.3935, 0.6321]
     >>> sampled = ct.tf(1, [1, -0.5], 0.1) * cd.delay(0.3)
     >>> sampled.dt, sampled.nstates
     (0.1, 4)

@@ -3,6 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+_DOCSTRING = """The same as `ctrl_delay.{name}`, with this object as the first argument.
+
+Parameters
+----------
+*args, **kwargs
+    The other arguments of `ctrl_delay.{name}`.
+
+Returns
+-------
+object
+    What `ctrl_delay.{name}` returns.
+"""
+
 
 def namesake(name: str) -> Callable[..., Any]:
     """A method that passes its object to the `ctrl_delay` function of that name.
@@ -11,11 +24,11 @@ def namesake(name: str) -> Callable[..., Any]:
     layers above, so they are looked up at call time; it is the only way up in the package.
     """
 
-    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def method(self: Any, *args: object, **kwargs: object) -> Any:
         import ctrl_delay
 
         return getattr(ctrl_delay, name)(self, *args, **kwargs)
 
     method.__name__ = name
-    method.__doc__ = f"The same as `ctrl_delay.{name}`, with this object as the first argument."
+    method.__doc__ = _DOCSTRING.format(name=name)
     return method
