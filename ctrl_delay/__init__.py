@@ -5,7 +5,8 @@ and returns the same type. The bdsim blocks are in `ctrl_delay.blocks`.
 """
 
 from ._analysis.approximation import pade, sample_system
-from ._analysis.margins import bandwidth, delay_margin, margin, stability_margins
+from ._analysis.delay_margins import delay_margin
+from ._analysis.margins import bandwidth, margin, stability_margins
 from ._analysis.norms import norm
 from ._analysis.nyquist import nyquist_response
 from ._analysis.spectrum import is_stable, pole_zero_map, poles, zeros

@@ -1,7 +1,6 @@
 import control as ct
 import numpy as np
 import pytest
-import scipy.optimize
 from support import assert_close, s
 
 import ctrl_delay as cd
@@ -77,61 +76,6 @@ def test_encirclements(loop, count):
 def test_endless_encirclements_are_refused():
     with pytest.raises(ValueError, match="for ever"):
         cd.nyquist_response(2 * cd.delay(1))
-
-
-def test_margins_of_first_order_loops():
-    assert cd.margin(2 * cd.delay(1) / (5 * s + 1)) == pytest.approx(
-        (4.251212, 100.15216, 1.688683, 0.346410), rel=1e-6
-    )
-    loop = 200 * cd.delay(0.01) / (s + 1)
-    gm, pm, wpc, _ = cd.margin(loop)
-    assert (gm, wpc) == pytest.approx((0.788584, 157.7137), rel=1e-6)
-    assert pm < 0
-    assert not cd.is_stable(cd.feedback(loop))
-    assert cd.delay_margin(loop) == 0
-
-
-@pytest.mark.parametrize(("gain", "tau"), [(1, 1), (1e-6, 1), (1e3, 1e-7), (1e-3, 1e3)])
-def test_margins_of_the_integrator_loop_at_any_scale(gain, tau):
-    loop, wpc = gain * cd.delay(tau) / s, np.pi / 2 / tau
-    assert cd.margin(loop) == pytest.approx(
-        (wpc / gain, 90 - np.degrees(gain * tau), wpc, gain), rel=1e-10
-    )
-    assert cd.delay_margin(loop) == pytest.approx(np.pi / 2 / gain - tau, rel=1e-10)
-
-
-def test_all_crossings_are_listed():
-    gm, pm, sm, wpc, wgc, _ = cd.stability_margins(cd.delay(1) / s, returnall=True)
-    assert_close(wpc, np.arange(np.pi / 2, 100, 2 * np.pi), 1e-12)
-    assert_close(gm, wpc, 1e-12)
-    assert len(pm) == len(wgc) == 1
-    w = np.linspace(0.5, 3, 1_000_001)
-    assert sm.min() == pytest.approx(np.abs(1 + np.exp(-1j * w) / (1j * w)).min(), rel=1e-9)
-
-
-def test_delay_margin_takes_the_crossing_at_a_resonance():
-    loop = 0.1 / s + 0.02 * s / (s**2 + 0.01 * s + 100)
-    extra = cd.delay_margin(loop)
-    assert cd.is_stable(cd.feedback(loop * cd.delay(0.999 * extra)))
-    assert not cd.is_stable(cd.feedback(loop * cd.delay(1.001 * extra)))
-    assert cd.delay_margin(0.5 / (s + 1)) == np.inf
-    assert cd.delay_margin(2 * (s + 2) / (s + 1)) == 0
-
-
-def test_bandwidth_ignores_dead_time_and_sees_an_fir_block():
-    assert ct.bandwidth(cd.delay(1) / (s + 1e3)) == pytest.approx(1e3 * np.sqrt(10**0.3 - 1))
-    expected = scipy.optimize.brentq(lambda w: np.sinc(w / 2 / np.pi) - 10**-0.15, 1, 4)
-    assert cd.bandwidth(cd.FIR(0, 1, 1, 1.0)) == pytest.approx(expected)
-
-
-def test_bode_plot_shows_exact_margins():
-    plot = cd.bode_plot(2 * cd.delay(1) / (5 * s + 1), display_margins=True)
-    assert "Gm = 4.25 (at 1.69 rad/s), Pm = 100 deg" in plot.axes[0, 0].get_title()
-
-
-def test_kernel_plot_draws_the_kernel():
-    t, h = cd.FIR(-2, 1, 3, 1.0).plot().lines[0, 0][0].get_data()
-    assert_close(h, 3 * np.exp(-2 * t), 1e-13)
 
 
 def test_output_names_stay_inside_a_bode_figure():

@@ -1,118 +1,315 @@
-"""Stability margins and bandwidth, from exact crossings."""
+"""The margins and the bandwidth of a single loop, from crossings that are proven complete."""
 
-from typing import Any
+from typing import Literal
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base.arrays import Array
+from .._base.errors import warn
+from .._base.threads import one_thread
 from .._core import algebra
+from .._core.evaluation import Transfer
 from .._core.model import Model
-from .._numerics.crossings import OpenLoop
-from .._numerics.stability import Spectrum
-from .._systems.connections import feedback
+from .._numerics import margins
+from .._numerics.crossings import Crossings, OpenLoop
+from .._numerics.margins import Margin
+from .._numerics.windows import is_stable_when_closed
 from .._systems.delay_system import has_delay, plain
+from .._systems.frequency_data import source_of
 from .._systems.operands import model_of
-from .spectrum import features, is_stable
 
-# With `returnall`, the endless phase crossings are listed down to this loop gain.
+# Lists of the endless crossings of the real axis go down to this gain.
 _LISTED_GAIN = 0.01
 
+# Samples whose phase steps by more than this many radians may hide a turn.
+_COARSE_STEP = np.pi / 2
 
-def single_loop(sys: Any) -> Model:
-    model = model_of(sys)
+
+class _NotSingleLoopError(ct.ControlMIMONotImplemented, TypeError):
+    """python-control raises either of the two, depending on the function."""
+
+
+def single_loop(model: Model) -> Model:
+    """The model, if it has one input and one output."""
     if model.shape != (1, 1):
-        raise ct.ControlMIMONotImplemented(
-            "this needs one input and one output; select a channel, as in sys[0, 0]"
+        raise _NotSingleLoopError(
+            "this function only supports SISO systems; select a channel, as in sys[0, 0]"
         )
     return model
 
 
-def open_loop(model: Model) -> OpenLoop:
-    poles = model.modes
-    if model.is_proper and (spectrum := Spectrum.of(model)).loops:
-        poles = np.r_[poles, features(spectrum, model.nstates)]
-    return OpenLoop(model, poles)
+def delay_model(data: object) -> Model | None:
+    """The model of a delay system, or of frequency data that came from one."""
+    return model_of(data) if has_delay(data) else source_of(data)
 
 
-def _best(values: Array, frequencies: Array, badness: Array) -> tuple[float, float]:
-    """The margin of least `badness` and its frequency; the lowest frequency among equals."""
-    if not len(values):
-        return np.inf, np.nan
-    k = np.argmax(badness <= badness.min() + 1e-12)
-    return float(values[k]), float(frequencies[k])
+def warn_if_coarse(data: object) -> None:
+    """Warn of bare samples that are too far apart to show the crossings between them."""
+    if isinstance(data, ct.FrequencyResponseData) and data.issiso():
+        response = data.frdata[0, 0]
+        phase = np.unwrap(np.angle(response))
+    elif isinstance(data, list | tuple) and len(data) == 3:
+        response = np.ravel(data[0])
+        phase = np.unwrap(np.radians(np.ravel(data[1])))
+    else:
+        return
+    gain = np.abs(response)
+    matters = np.minimum(gain[1:], gain[:-1]) > 0.5 * min(gain.max(initial=0.0), 1)
+    if (matters & (np.abs(np.diff(phase)) > _COARSE_STEP)).any():
+        warn(
+            "the phase of this frequency data steps by more than 90 degrees between points, so "
+            "crossings and turns may be missed. Give the system itself, or a finer grid"
+        )
 
 
+def warn_if_unstable(loop: Model, consequence: str) -> bool:
+    """Whether the loop is unstable when closed, which a warning then says."""
+    if is_stable_when_closed(loop):
+        return False
+    warn(
+        f"the closed loop is unstable, so {consequence}. cd.feedback(sys).poles() shows the "
+        "roots, those of hidden modes too"
+    )
+    return True
+
+
+def _warn_if_endless(gain: Margin, phase: Margin, distance: Margin) -> None:
+    if phase.reach < np.inf:
+        if phase.omega == np.inf:
+            finding = "the gain crossovers never end, and the phase margin tends to 0"
+        elif np.isnan(phase.omega):
+            finding = f"there may be gain crossovers above {phase.reach:.6g} rad/s"
+        else:
+            finding = (
+                "the gain crossovers never end or are too many, so the margins are the least only "
+                f"up to {phase.reach:.6g} rad/s"
+            )
+        warn(f"{finding}. Lower the loop's gain at high frequency, as with a filter")
+    elif (reach := min(gain.reach, distance.reach)) < np.inf:
+        warn(
+            f"the phase crossovers never end, and a nearer one above {reach:.6g} rad/s cannot be "
+            "ruled out. The margins are the least up to there"
+        )
+    elif gain.omega == np.inf:
+        warn(
+            "the phase crossovers never end, and each is nearer to -1 than the last. The gain "
+            "margin is their limit, at infinite frequency; a filter would end them"
+        )
+
+
+def _listed(loop: OpenLoop, found: Crossings, reach: float, always: list[Margin]) -> Array:
+    """The frequencies below `reach` where the gain matters, and those of some margins."""
+    omega = found.omega[found.omega < reach]
+    omega = omega[np.abs(loop.response(omega)) >= _LISTED_GAIN]
+    extra = [m.omega for m in always if m.omega < np.inf and not np.isclose(omega, m.omega).any()]
+    return np.union1d(omega, extra)
+
+
+def _real_crossings(loop: OpenLoop) -> Crossings:
+    found = loop.real_crossings(_LISTED_GAIN)
+    if not found.complete:
+        warn(
+            f"the crossings of the real axis with a gain above {_LISTED_GAIN} never end or are too "
+            f"many, so the list stops at {found.reach:.6g} rad/s"
+        )
+    return found
+
+
+def _all_margins(loop: OpenLoop, crossovers: Crossings, gain: Margin) -> tuple[Array, ...]:
+    real = _real_crossings(loop)
+    wpc = _listed(loop, real, real.reach, [gain, margins.gain_margin(loop, 1)])
+    wpc = wpc[loop.response(wpc).real < 0]
+    wgc = crossovers.omega[crossovers.omega < crossovers.reach]
+    nearest = loop.nearest_points()
+    wms = _listed(loop, nearest, real.reach, [margins.stability_margin(loop, nearest)])
+    gm = 1 / np.abs(loop.response(wpc))
+    pm = margins.phase_margins(loop.response(wgc))
+    return gm, pm, np.abs(1 + loop.response(wms)), wpc, wgc, wms
+
+
+@one_thread
 def stability_margins(
-    sysdata: Any, returnall: bool = False, epsw: float = 0.0, method: str = "best"
-) -> tuple[Any, ...]:
+    sysdata: ct.LTI | tuple[ArrayLike, ArrayLike, ArrayLike],
+    returnall: bool = False,
+    epsw: float = 0.0,
+    method: Literal["best", "poly", "frd"] = "best",
+) -> tuple[float, ...] | tuple[Array, ...]:
     """Gain, phase and stability margins with their frequencies, as `control.stability_margins`.
 
-    A delay gives endless phase crossings. `returnall` lists those with a gain margin up to 100,
-    and at least one above 1. `method` applies to systems without delay.
+    For a delay system, bounds on the response prove that no crossing is missed.
+
+    Parameters
+    ----------
+    sysdata : LTI or tuple of array_like
+        The loop, with one input and one output, or its magnitude, phase in degrees and frequency.
+        The `frequency_response` of a delay system stands for that system, whatever its grid.
+    returnall : bool, optional
+        Give every crossing, not only the least margins. A delay gives endless phase crossings:
+        those with a gain margin up to 100 are listed, and at least one above 1.
+    epsw : float, optional
+        Ignore crossings below this frequency.
+    method : {"best", "poly", "frd"}, optional
+        As in python-control, for systems without delay.
 
     Returns
     -------
-    gm, pm, sm, wpc, wgc, wms
-    """
-    if not has_delay(sysdata):
-        return ct.stability_margins(plain(sysdata), returnall, epsw, method)
-    loop = open_loop(single_loop(sysdata))
-    found = loop.decisive_crossings(_LISTED_GAIN if returnall else 0.5)
-    wpc, wgc, wms = (w[w >= epsw] for w in (found.phase, found.gain, found.nearest))
-    gm, sm = 1 / np.abs(loop(wpc)), np.abs(1 + loop(wms))
-    pm = np.angle(loop(wgc), deg=True) % 360 - 180
-    if returnall:
-        return gm, pm, sm, wpc, wgc, wms
-    best = _best(gm, wpc, np.abs(np.log(gm))), _best(pm, wgc, np.abs(pm)), _best(sm, wms, sm)
-    return tuple(pair[k] for k in (0, 1) for pair in best)
+    gm : float or ndarray
+        The gain margin: the factor nearest to 1 that takes the loop through -1.
+    pm : float or ndarray
+        The phase margin least in magnitude, in degrees.
+    sm : float or ndarray
+        The least distance from the Nyquist curve to -1.
+    wpc, wgc, wms : float or ndarray
+        Their frequencies: NaN without a crossing, infinite for a margin that is only approached.
 
-
-def margin(*args: Any) -> tuple[float, float, float, float]:
-    """Gain margin, phase margin in degrees, and their frequencies, as `control.margin`.
+    Warns
+    -----
+    DelayWarning
+        If the closed loop is unstable, or if crossings that matter never end.
 
     Examples
     --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
+    >>> gm, pm, sm, wpc, wgc, wms = cd.stability_margins(ct.tf(1, [1, 0]) * cd.delay(1))
+    >>> round(gm, 6), round(pm, 6), round(sm, 6)
+    (1.570796, 32.70422, 0.319556)
+    """
+    model = delay_model(sysdata)
+    if model is None:
+        warn_if_coarse(sysdata)
+        return ct.stability_margins(plain(sysdata), returnall, epsw, method)
+    if method not in ("best", "poly", "frd"):
+        raise ValueError(f'method {method!r} unknown; choose "best", "poly" or "frd"')
+    loop = OpenLoop.of(single_loop(model), epsw)
+    crossovers = loop.gain_crossings()
+    phase = margins.phase_margin(loop, crossovers)
+    gain = margins.gain_margin(loop)
+    distance = margins.stability_margin(loop, loop.nearest_points())
+    _warn_if_endless(gain, phase, distance)
+    warn_if_unstable(model, "its margins are no distances from instability")
+    if returnall:
+        return _all_margins(loop, crossovers, gain)
+    return gain.value, phase.value, distance.value, gain.omega, phase.omega, distance.omega
+
+
+def margin(*args: ct.LTI | ArrayLike) -> tuple[float, float, float, float]:
+    """The gain and phase margins with their frequencies, as `control.margin`.
+
+    Parameters
+    ----------
+    *args : LTI, or three array_like
+        The loop, or its magnitude, phase in degrees and frequency; see `stability_margins`.
+
+    Returns
+    -------
+    gm : float
+        The gain margin: the factor nearest to 1 that takes the loop through -1.
+    pm : float
+        The phase margin least in magnitude, in degrees.
+    wpc, wgc : float
+        Their frequencies: NaN without a crossing, infinite for a margin that is only approached.
+
+    Warns
+    -----
+    DelayWarning
+        If the closed loop is unstable, or if crossings that matter never end.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
     >>> gm, pm, wpc, wgc = cd.margin(ct.tf(2, [5, 1]) * cd.delay(1))
     >>> round(gm, 6), round(pm, 5)
     (4.251212, 100.15216)
     """
-    if len(args) != 1 or not has_delay(args[0]):
-        return ct.margin(*plain(args))
-    gm, pm, _, wpc, wgc, _ = stability_margins(args[0])
-    return gm, pm, wpc, wgc
+    if len(args) not in (1, 3):
+        raise ValueError(f"margin needs 1 or 3 arguments; received {len(args)}")
+    gm, pm, _, wpc, wgc, _ = stability_margins(args[0] if len(args) == 1 else args)
+    return gm, pm, wpc, wgc  # type: ignore[return-value]
 
 
-def delay_margin(sys: Any) -> float:
-    """The least extra delay, in seconds, that makes the loop `feedback(sys)` unstable.
+@one_thread
+def phase_crossover_frequencies(sys: ct.LTI) -> tuple[Array, Array]:
+    """Where the Nyquist curve crosses the real axis, as `control.phase_crossover_frequencies`.
 
-    It is zero if the loop is unstable already or its gain does not fall below one, and infinite
-    if its gain is always below one.
+    A delay gives endless crossings. Those with a gain from 0.01 up are listed, and always that
+    which sets the gain margin.
+
+    Parameters
+    ----------
+    sys : LTI
+        The loop, with one input and one output.
+
+    Returns
+    -------
+    omega : ndarray
+        The rising frequencies, with zero unless the loop has a pole or a zero there.
+    gains : ndarray
+        The real value of the loop at each.
+
+    Warns
+    -----
+    DelayWarning
+        If the gain does not fall off, so that the list has to stop short.
 
     Examples
     --------
-    >>> round(cd.delay_margin(ct.tf(1, [1, 0]) * cd.delay(1)), 9) == round(np.pi / 2 - 1, 9)
-    True
+    >>> import control as ct
+    >>> import ctrl_delay as cd
+    >>> omega, gains = cd.phase_crossover_frequencies(ct.tf(1, [1, 0]) * cd.delay(1))
+    >>> omega[:2].round(4), gains[:2].round(4)
+    (array([1.5708, 4.7124]), array([-0.6366,  0.2122]))
     """
-    model = single_loop(sys)
-    # Any extra delay is independent of those in the loop, and so is this one.
-    extra = Model.delay(np.pi * model.delays.max(initial=1.0), 1)
-    later = algebra.feedback(algebra.product(model, extra), Model.static(np.eye(1)), -1)
-    if not model.is_proper or Spectrum.of(later).jumps_persist or not is_stable(feedback(sys)):
-        return 0.0
-    loop = open_loop(model)
-    omega = loop.crossings(0.5).gain
-    return float(((np.angle(loop(omega)) + np.pi) % (2 * np.pi) / omega).min(initial=np.inf))
+    model = delay_model(sys)
+    if model is None:
+        return ct.phase_crossover_frequencies(plain(sys))
+    loop = OpenLoop.of(single_loop(model))
+    found = _real_crossings(loop)
+    omega = _listed(loop, found, found.reach, [margins.gain_margin(loop)])
+    omega = np.union1d(omega, found.omega[found.omega == 0])
+    return omega, loop.response(omega).real
 
 
-def bandwidth(sys: Any, dbdrop: float = -3) -> float:
-    """The first frequency at which the gain is `dbdrop` dB below DC, as `control.bandwidth`."""
-    if not has_delay(sys):
+@one_thread
+def bandwidth(sys: ct.LTI, dbdrop: float = -3) -> float:
+    """The first frequency at which the gain is `dbdrop` dB below DC, as `control.bandwidth`.
+
+    Parameters
+    ----------
+    sys : LTI
+        A system with one input and one output.
+    dbdrop : float, optional
+        The drop in decibels, a negative number.
+
+    Returns
+    -------
+    float
+        The frequency in rad/s: infinite if the gain never drops so far, and NaN if the DC gain is
+        zero or infinite.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
+    >>> round(cd.bandwidth(cd.feedback(ct.tf(0.5, [1, 0]) * cd.delay(1))), 6)
+    1.123472
+    """
+    model = delay_model(sys)
+    if model is None:
         return ct.bandwidth(plain(sys), dbdrop)
     if not dbdrop < 0:
         raise ValueError("dbdrop must be a negative number of decibels")
-    model, level = single_loop(sys), abs(sys.dcgain()) * 10 ** (dbdrop / 20)
+    level = abs(Transfer(single_loop(model))(np.zeros(1)).item()) * 10 ** (dbdrop / 20)
     if not 0 < level < np.inf:
         return np.nan
-    crossings = open_loop(algebra.scaled(model, np.array([[1 / level]]))).crossings(1.0)
-    return float(crossings.gain.min(initial=np.inf))
+    found = OpenLoop.of(algebra.scaled(model, np.array([[1 / level]]))).gain_crossings(first=True)
+    if not found.complete:
+        warn(
+            f"the gain stays above the level up to {found.reach:.6g} rad/s, but the delays keep it "
+            "rippling, and a first drop below it after that cannot be ruled out"
+        )
+    return float(found.omega.min(initial=np.inf))
+

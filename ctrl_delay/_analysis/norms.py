@@ -8,10 +8,25 @@ import numpy as np
 from .._base.errors import warn
 from .._core.improper import require_proper
 from .._numerics import norms
+from .._numerics.peaks import Peak, peak
 from .._numerics.stability import Spectrum
+from .._numerics.sweep import Sweep, without_dead_time
 from .._systems.delay_system import has_delay, plain
 from .._systems.operands import model_of
 from .spectrum import features, is_stable, warn_if_fragile
+
+
+# A peak that bounds confirm to this fraction needs no warning.
+_PROVEN = 1e-6
+
+
+def warn_if_unproven(highest: Peak, name: str) -> None:
+    if highest.bound > highest.value * (1 + _PROVEN):
+        warn(
+            f"{name} is the highest value found, {highest.value:.8g}, but the response ripples on "
+            f"above {highest.reach:.6g} rad/s, where the only proven bound is {highest.bound:.8g}. "
+            "A filter on the delayed paths would settle it"
+        )
 
 
 def norm(
@@ -57,13 +72,15 @@ def norm(
                 return infinite(direct)
             return float(np.sqrt(norms.rational_h2_squared(model, system.isdtime(strict=True))))
         return ct.norm(system, 2 if p == 2 else "inf", tol, print_warning, method)
-    model = require_proper(system._model)
+    model = require_proper(model_of(system))
     spectrum = Spectrum.of(model)
     if not spectrum.is_stable():
         warn_if_fragile(spectrum)
         return infinite(unstable)
-    poles = features(spectrum, model.nstates)
     if p != 2:
-        return norms.peak_gain(model, poles)
+        highest = peak(Sweep(without_dead_time(model)))
+        warn_if_unproven(highest, "the norm")
+        return highest.value
+    poles = features(spectrum, model.nstates)
     energy = norms.h2_squared(model, poles)
     return infinite(direct) if np.isinf(energy) else float(np.sqrt(energy))

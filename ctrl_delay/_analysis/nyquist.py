@@ -1,25 +1,35 @@
 """The Nyquist contour and its encirclements."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import control as ct
 import numpy as np
+from control.freqplot import _determine_omega_vector
+from numpy.typing import ArrayLike
 
 from .._base.arrays import Array, real_array
 from .._base.errors import warn
-from .._core import algebra
+from .._core import structure
+from .._core.evaluation import Transfer
 from .._core.improper import require_proper
 from .._core.model import Model
-from .._numerics.envelopes import corner_frequencies
+from .._numerics.crossings import closed
+from .._numerics.enclosures import Bounds
+from .._numerics.envelopes import corner_frequencies, log_grid
 from .._numerics.stability import Spectrum
-from .._systems.delay_system import has_delay, listed, plain
-from .margins import open_loop, single_loop
+from .._systems.delay_system import listed, plain
+from .margins import delay_model, single_loop, warn_if_coarse
 from .spectrum import features
 
 # The curve is drawn in full down to this gain; below it, it is a dot at the origin.
 _VISIBLE_GAIN = 0.01
 
 _CURVE_POINTS = 40_000
+_POINTS_PER_DECADE = 60
+_POINTS_PER_TURN = 60
+
+_SETTINGS = ("indent_radius", "indent_points", "indent_direction", "encirclement_threshold")
 
 
 def _encirclements(model: Model, side: int, caution: bool) -> int:
@@ -27,17 +37,19 @@ def _encirclements(model: Model, side: int, caution: bool) -> int:
 
     That is what the Nyquist criterion counts, but no turn can fall between two frequencies.
     """
-    closed = algebra.feedback(model, Model.static(np.eye(1)), -1)
-    before, after = Spectrum.of(model), Spectrum.of(closed)
+    loop = closed(model)
+    before = Spectrum.of(model)
+    after = Spectrum.of(loop)
     if before.jumps_persist or after.jumps_persist:
         raise ValueError(
             "the encirclements cannot be counted: the gain through the delays does not fall "
             "below one at high frequency, so the curve circles for ever and the loop is unstable"
         )
     # The line clears poles on the axis even if rounding has split a double one.
-    offset = max(before.margin, after.margin, 1e-7 * float(corner_frequencies(closed).min()))
+    offset = max(before.margin, after.margin, 1e-7 * float(corner_frequencies(loop).min()))
     for sigma in offset * side * 10.0 ** np.arange(4):
-        unstable, initially = after.count(sigma), before.count(sigma)
+        unstable = after.count(sigma)
+        initially = before.count(sigma)
         if unstable is not None and initially is not None:
             if caution and after.count(-sigma) != unstable:
                 warn(
@@ -58,64 +70,115 @@ def _indented(omega: Array, poles: Array, radius: float, points: int, side: int)
     return side * np.sqrt(np.maximum(radius**2 - gap**2, 0)) + 1j * omega
 
 
-def _response(
-    sys: Any, omega: Array | None, return_contour: bool, caution: bool, options: Any
-) -> Any:
-    model = require_proper(single_loop(sys))
-    settings = {
-        key: options.pop(key, ct.config.defaults[f"nyquist.{key}"])
-        for key in ("indent_radius", "indent_points", "indent_direction", "encirclement_threshold")
-    }
-    if options:
-        raise TypeError(f"unrecognized keywords: {sorted(options)}")
+def _curve(model: Model, poles: Array, radius: float, count: int | None) -> Array:
+    """Frequencies from zero for a smooth curve, until its gain stays below what can be seen."""
+    corners = np.r_[corner_frequencies(model), corner_frequencies(closed(model))]
+    omega = log_grid(radius, 1e3 * corners.max(), _POINTS_PER_DECADE, poles)
+    edges = omega[:: _POINTS_PER_DECADE // 6]
+    gains = Bounds(model.balanced).on_intervals(edges[:-1], edges[1:]).largest_gain()
+    span = structure.longest_chain(model)
+    spacing = 2 * np.pi / _POINTS_PER_TURN / (span or np.finfo(float).eps / corners.max())
+    last = min(edges[1:][gains >= _VISIBLE_GAIN].max(initial=corners.min()), _CURVE_POINTS * spacing)
+    if count is not None:
+        return np.r_[0, np.geomspace(min(corners.min(), last) / 100, last, count - 1)]
+    return np.union1d(omega[omega <= last], np.arange(0, last, spacing))
+
+
+def _settings(given: dict[str, Any]) -> dict[str, Any]:
+    if unknown := sorted(set(given) - set(_SETTINGS)):
+        raise TypeError(f"unrecognized keywords: {unknown}")
+    settings = {key: ct.config.defaults[f"nyquist.{key}"] for key in _SETTINGS} | given
     if settings["indent_direction"] not in ("right", "left", "none"):
-        raise ValueError('indent_direction must be "right", "left" or "none"')
-    side = -1 if settings["indent_direction"] == "left" else 1
-    count = _encirclements(model, side, caution)
+        raise ValueError('unknown value for indent_direction; choose "right", "left" or "none"')
+    return settings
+
+
+def _contour(model: Model, omega: Array | None, count: int | None, settings: dict[str, Any]) -> Array:
     radius = min(settings["indent_radius"], float(corner_frequencies(model).min()) / 100)
-    if omega is None:
-        omega = open_loop(model).curve(_VISIBLE_GAIN, _CURVE_POINTS)
-        omega = np.union1d(np.r_[0, np.geomspace(radius, max(omega[0], radius), 50)], omega)
     spectrum = Spectrum.of(model)
     poles = np.r_[spectrum.fixed, features(spectrum, model.nstates)]
+    if omega is None:
+        omega = _curve(model, np.r_[poles, model.modes], radius, count)
     if settings["indent_direction"] == "none":
-        poles = poles[:0]
-    contour = _indented(omega, poles, radius, settings["indent_points"], side)
-    return ct.NyquistResponseData(count, contour, sys(contour), 0, sys.name, return_contour)
+        return 1j * omega
+    side = -1 if settings["indent_direction"] == "left" else 1
+    return _indented(omega, poles, radius, settings["indent_points"], side)
 
 
 def nyquist_response(
-    sysdata: Any,
-    omega: Any = None,
-    omega_limits: Any = None,
+    sysdata: ct.LTI | Sequence[ct.LTI],
+    omega: ArrayLike | None = None,
+    omega_limits: ArrayLike | None = None,
     omega_num: int | None = None,
     return_contour: bool = False,
     warn_encirclements: bool = True,
     warn_nyquist: bool = True,
-    **kwargs: Any,
-) -> Any:
+    **kwargs: float | str,
+) -> ct.NyquistResponseData | ct.NyquistResponseList:
     """The Nyquist curve and its clockwise encirclements of -1, as `control.nyquist_response`.
 
     For a delay system the count is that of the whole contour, whatever frequencies are drawn.
 
+    Parameters
+    ----------
+    sysdata : LTI or list of LTI
+        Loops with one input and one output. The `frequency_response` of a delay system stands for
+        that system, whatever its grid.
+    omega : array_like, optional
+        The frequencies of the curve. The default shows every turn with a gain above 0.01.
+    omega_limits : array_like of two values, optional
+        The lowest and the highest frequency, in place of `omega`.
+    omega_num : int, optional
+        The number of frequencies, apart from those that go round a pole on the axis.
+    return_contour : bool, optional
+        Whether the result unpacks as the count and the contour.
+    warn_encirclements : bool, optional
+        Whether to warn if the count cannot tell stability.
+    warn_nyquist : bool, optional
+        Whether to warn of frequencies above a discrete system's Nyquist frequency.
+    **kwargs
+        `indent_radius`, `indent_points`, `indent_direction` and `encirclement_threshold`, as in
+        python-control.
+
+    Returns
+    -------
+    NyquistResponseData or list of them
+        The curve is `response` at the points `contour`, and the encirclements are `count`.
+
     Examples
     --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
     >>> cd.nyquist_response(ct.tf(20, [1, 1]) * cd.delay(10)).count
     64
     """
     arguments = (omega, omega_limits, omega_num, return_contour, warn_encirclements, warn_nyquist)
-    if not any(map(has_delay, listed(sysdata))):
+    systems = listed(sysdata)
+    models = [delay_model(sys) for sys in systems]
+    for sys, model in zip(systems, models):
+        if model is None:
+            warn_if_coarse(sys)
+    if not any(models):
         return ct.nyquist_response(plain(sysdata), *arguments, **kwargs)
-    if isinstance(omega, list | tuple) and len(omega) == 2:
-        omega, omega_limits = None, omega
-    if omega is not None:
-        omega = np.sort(real_array(omega, "omega").ravel())
-    elif omega_limits is not None:
-        omega = np.geomspace(omega_limits[0], omega_limits[1], omega_num or 1000)
-    responses = [
-        _response(sys, omega, return_contour, warn_encirclements, dict(kwargs))
-        if has_delay(sys)
-        else ct.nyquist_response(plain(sys), *arguments, **kwargs)
-        for sys in listed(sysdata)
-    ]
+    settings = _settings(kwargs)
+    grid = None
+    if omega is not None or omega_limits is not None:
+        count = omega_num or ct.config.defaults["freqplot.number_of_samples"]
+        grid = _determine_omega_vector([], omega, omega_limits, count)[0]
+        grid = np.sort(real_array(grid, "omega").ravel())
+
+    def response(sys: ct.LTI, model: Model | None) -> ct.NyquistResponseData:
+        if model is None:
+            return ct.nyquist_response(plain(sys), *arguments, **kwargs)
+        model = require_proper(single_loop(model))
+        side = -1 if settings["indent_direction"] == "left" else 1
+        turns = _encirclements(model, side, warn_encirclements)
+        contour = _contour(model, grid, omega_num, settings)
+        curve = Transfer(model)(contour)[:, 0, 0]
+        if not np.isfinite(curve).all():
+            warn("the contour passes through a pole, where the curve is infinite; indent it")
+        name = sys.sysname if isinstance(sys, ct.FrequencyResponseData) else None
+        return ct.NyquistResponseData(turns, contour, curve, 0, name or sys.name, return_contour)
+
+    responses = list(map(response, systems, models))
     return ct.NyquistResponseList(responses) if isinstance(sysdata, list | tuple) else responses[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base import limits
 from .._base.arrays import Array
-from .._base.linalg import EPS
+from .._base.linalg import EPS, is_singular
 from .._base.threads import one_thread
 from . import structure
 from .channels import Channel, PureDelay
@@ -22,6 +22,10 @@ _LARGE = 160
 
 # A value whose rounding bound exceeds this fraction of it is worth a second method.
 _DOUBTFUL = 1e-12
+
+# The last two for a search, which takes many values and measures their rounding itself.
+_LARGE_IN_SEARCH = 40
+_DOUBTFUL_IN_SEARCH = 1e-9
 
 # Points on a circle around a doubtful frequency, and the negative powers that must vanish there.
 _CIRCLE, _POWERS = 32, 6
@@ -67,6 +71,12 @@ def pencil(model: Model, s: Array) -> Array:
     return M
 
 
+def has_root_at(model: Model, point: complex) -> bool:
+    """Whether a point is a characteristic root, hidden or not, up to rounding."""
+    size = model.nstates + model.nw
+    return is_singular(pencil(model.balanced, np.array([point]))[0, :size, :size])
+
+
 def log_determinant(model: Model, s: Array) -> Array:
     """The logarithm, on any branch, of the determinant of a square model's `pencil`."""
 
@@ -78,7 +88,7 @@ def log_determinant(model: Model, s: Array) -> Array:
         return in_batches(batch, s, (model.nstates + model.D.shape[1]) ** 2)
 
 
-class _Torn:
+class _CutModel:
     """A model cut open at the distinct signals of z; often several channels take the same one."""
 
     def __init__(self, model: Model) -> None:
@@ -88,12 +98,11 @@ class _Torn:
         self._source = np.array([labels.setdefault(r.tobytes(), len(labels)) for r in rows], int)
         distinct = np.unique(self._source, return_index=True)[1]
         C, D = (M[np.r_[: m.noutputs, m.noutputs + distinct]] for M in (m.C, m.D))
-        self.size, self._D, self._through = (
-            len(distinct),
-            D[:, : m.ninputs],
-            Gain(D[:, m.ninputs :]),
-        )
-        self._from_u, self._from_w = Resolvent(m.A, m.Bu, C), Resolvent(m.A, m.Bw, C)
+        self.size = len(distinct)
+        self._D = D[:, : m.ninputs]
+        self._through = Gain(D[:, m.ninputs :])
+        self._from_u = Resolvent(m.A, m.Bu, C)
+        self._from_w = Resolvent(m.A, m.Bw, C)
 
     def paths(self, s: Array, kernels: list[Array]) -> tuple[Array, Array]:
         """The responses of `[y; those signals]` to u, and to themselves through the channels."""
@@ -116,9 +125,12 @@ class _Torn:
 class Transfer:
     """Evaluates one model, keeping the work that all frequencies share."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, in_search: bool = False) -> None:
         self.model = model.balanced
         self._size = model.nstates + model.nw
+        self._in_search = in_search
+        self._large = _LARGE_IN_SEARCH if in_search else _LARGE
+        self._doubtful = _DOUBTFUL_IN_SEARCH if in_search else _DOUBTFUL
 
     @one_thread
     def __call__(self, s: Array) -> Array:
@@ -127,10 +139,10 @@ class Transfer:
         limits.STORED.check(len(s) * p * m)
         s = s.astype(complex)
         with np.errstate(all="ignore"):
-            if self._size > _LARGE * (1 if len(s) > 8 else 3):
+            if self._size > self._large * (1 if len(s) > 8 else 3):
                 values = in_batches(self._structured, s, self.model.nw + p * m // 8)
             else:
-                values = self._careful(s)
+                values = self._checked(s)
         values[:, self._unconnected] = 0
         return values
 
@@ -153,8 +165,8 @@ class Transfer:
         return P.swapaxes(0, 1)
 
     @cached_property
-    def _torn(self) -> _Torn:
-        return _Torn(self.model)
+    def _cut(self) -> _CutModel:
+        return _CutModel(self.model)
 
     def _structured(self, s: Array) -> Array:
         """The kernels are small and take many points at once; the states take few."""
@@ -163,20 +175,20 @@ class Transfer:
         def batch(k: Array) -> Array:
             return self._condensed(s[k], [values[k] for values in kernels])
 
-        width = max(self._torn.size, self.model.ninputs)
+        width = max(self._cut.size, self.model.ninputs)
         return in_batches(batch, np.arange(len(s)), self._size * width)
 
     def _condensed(self, s: Array, kernels: list[Array]) -> Array:
         """Eliminate the states first, and redo the points where that loses digits."""
-        p, (direct, echo) = self.model.noutputs, self._torn.paths(s, kernels)
-        z = inverses(np.eye(self._torn.size) - echo[:, p:]) @ direct[:, p:]
+        p, (direct, echo) = self.model.noutputs, self._cut.paths(s, kernels)
+        z = inverses(np.eye(self._cut.size) - echo[:, p:]) @ direct[:, p:]
         values = direct[:, :p] + echo[:, :p] @ z
         terms = np.abs(direct[:, :p]) + np.abs(echo[:, :p]) @ np.abs(z)
-        sound = EPS * terms.max(axis=(1, 2)) <= _DOUBTFUL * np.abs(values).max(axis=(1, 2))
+        sound = EPS * terms.max(axis=(1, 2)) <= self._doubtful * np.abs(values).max(axis=(1, 2))
         gap = np.abs(s[:, None] - self.model.modes).min(axis=1, initial=np.inf)
-        sound &= gap > 1e-4 * np.abs(self.model.modes).max(initial=0.0)
+        sound &= self._doubtful * gap > EPS * np.abs(self.model.modes).max(initial=0.0)
         if not sound.all():
-            values[~sound] = self._careful(s[~sound])
+            values[~sound] = self._checked(s[~sound])
         return values
 
     def _solved(self, s: Array) -> Array:
@@ -203,8 +215,15 @@ class Transfer:
         fastest = np.abs(self.model.A).max(initial=0.0)
         return float(self.model.delays.max(initial=0.0) or 1 / (fastest or 1.0))
 
-    def _careful(self, s: Array) -> Array:
+    def _checked(self, s: Array) -> Array:
         values, noise, gap = self._solved(s)
+        if not self._in_search:
+            self._mend(s, values, noise, gap)
+        values[np.isnan(values)] = complex(np.inf, np.nan)
+        return values
+
+    def _mend(self, s: Array, values: Array, noise: Array, gap: Array) -> None:
+        """Replace the values that a nearby removable singularity has spoiled."""
         doubtful = ~(noise.real <= _DOUBTFUL * np.abs(values)) & ~(gap.real * self._span > 0.1)
         doubtful &= ~self._unconnected & np.isfinite(np.exp(-s * self._span))[:, None, None]
         if (suspects := doubtful.any(axis=(1, 2))).any():
@@ -215,8 +234,6 @@ class Transfer:
             mean, error = self._circle_mean(s[k], np.nan_to_num(gap[k, 0, 0].real))
             better = doubtful[k] & np.isfinite(error) & ~(noise[k].real <= error)
             values[k][better] = mean[better]
-        values[np.isnan(values)] = complex(np.inf, np.nan)
-        return values
 
     def _circle_mean(self, centre: complex, gap: float) -> tuple[Array, Array]:
         """Cauchy's formula, with its error; infinite for the entries that have a pole there.

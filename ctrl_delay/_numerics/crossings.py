@@ -1,124 +1,261 @@
-"""Where the frequency response of a single loop crosses the unit circle and the real axis."""
+"""Where the frequency response L of a single loop crosses the unit circle and the real axis.
+
+The searches run on `T = L / (1 + L)`, which stays finite where L has a pole on the axis. The gain
+of L is 1 where the real part of T is 1/2, and L is real where T is.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import elementwise
 
-from .._base import limits
 from .._base.arrays import Array
-from .._core import structure
+from .._core import algebra
+from .._core.evaluation import Transfer
+from .._core.improper import simplified
 from .._core.model import Model
-from . import envelopes
+from .enclosures import Enclosure
+from .interpolants import Interpolants, distinct
+from .sweep import Priority, Sweep, without_dead_time
 
-# Grid points for a loop whose gain never falls off, and so crosses for ever.
-_ENDLESS_BUDGET = 20_000
+# A search for the best margin stops when no cell can improve it by more than this fraction.
+_IMPROVEMENT = 1e-9
 
-# A function this near zero everywhere, like the log gain of a bare delay, does not cross.
-_FLAT = 1e-12
+# The rounding of an enclosure, beside its size.
+_ROUNDING = 1e-12
+
+# Where T is within this many times its error of 0 or 1, L has a zero or a pole and no phase.
+_DEGENERATE = 10.0
 
 
 @dataclass(frozen=True)
 class Crossings:
-    """Frequencies where the phase is 180 degrees, the gain is 1, and -1 is locally nearest."""
+    """Rising frequencies. The search is complete below `reach`, which is infinite at best."""
 
-    phase: Array
-    gain: Array
-    nearest: Array
+    omega: Array
+    reach: float = np.inf
 
-
-def _zeros(function: Callable[[Array], Array], omega: Array, values: Array) -> Array:
-    usable = np.isfinite(values) & (np.abs(values) > _FLAT)
-    omega, values = omega[usable], values[usable]
-    (k,) = np.nonzero(values[1:] * values[:-1] < 0)
-    found = elementwise.find_root(function, (omega[k], omega[k + 1]))
-    # The sign also changes where the response passes through zero or infinity.
-    return found.x[np.abs(found.f_x) < 1e-6]
+    @property
+    def complete(self) -> bool:
+        return self.reach == np.inf
 
 
-def _minima(function: Callable[[Array], Array], omega: Array, values: Array) -> Array:
-    slack = _FLAT * np.abs(values[1:-1])
-    (k,) = np.nonzero((values[1:-1] < values[:-2] - slack) & (values[1:-1] <= values[2:]))
-    found = elementwise.find_minimum(function, (omega[k], omega[k + 1], omega[k + 2]))
-    return found.x[np.isfinite(found.x)]
+def closed(loop: Model) -> Model:
+    """`L (I + L)^-1`."""
+    return simplified(algebra.feedback(loop, Model.static(np.eye(loop.ninputs)), -1))
 
 
+def _unit_gain(T: Interpolants) -> Array:
+    return T.frequencies(*T.real.plus(-0.5).zeros())
+
+
+def _real_response(T: Interpolants) -> tuple[Array, Array]:
+    """Where T is real, and how uncertain its value is there, with the doubt about the place."""
+    intervals, x = T.imag.zeros()
+    error = T.error[intervals]
+    slope = T.derivative()(intervals, x)
+    steepness = np.maximum(np.abs(slope.imag), np.sqrt(error * T.size()[intervals]))
+    return T.frequencies(intervals, x), error * (1 + np.abs(slope) / steepness)
+
+
+def _sensitivity_peaks(T: Interpolants) -> Array:
+    rate = T.derivative()
+    rise = ((T.at_nodes() - 1).conj() * rate.at_nodes()).real
+    slope = Interpolants.through(T.low, T.high, rise, T.error * (1 + T.size()))
+    intervals, x = slope.zeros()
+    (first,) = np.nonzero(T.low == 0)
+    intervals = np.r_[first, intervals]
+    x = np.r_[-np.ones(len(first)), x]
+    peak = slope.derivative()(intervals, x) < -slope.error[intervals]
+    return T.frequencies(intervals, x)[peak]
+
+
+def _loop_of(T: Enclosure) -> Enclosure:
+    """The disk that `T / (1 - T)` lies in."""
+    centre = 1 - T.centre
+    radius = T.radius + np.abs(T.slope)
+    clear = np.abs(centre) > radius
+    power = np.where(clear, np.abs(centre) ** 2 - np.where(clear, radius, 0) ** 2, 1)
+    return Enclosure(centre.conj() / power - 1, 0 * centre, np.where(clear, radius / power, np.inf))
+
+
+def log_distance(L: Enclosure) -> Array:
+    """A bound on how near the logarithm of the gain comes to zero."""
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.maximum(np.log(L.least_distance(0)), -np.log(L.largest_gain())), 0)
+
+
+def _sweep_of(loop: Model, enclosed: Model) -> Sweep:
+    try:
+        return Sweep(closed(loop), enclosed)
+    except algebra.IllPosedError:
+        # The negative has the same crossings.
+        return Sweep(closed(algebra.scaled(loop, -np.eye(1))), enclosed)
+
+
+@dataclass(frozen=True)
 class OpenLoop:
-    """A single-input, single-output model along the imaginary axis. `poles` mark resonances."""
+    """A single loop along the imaginary axis, from the frequency `start` on.
 
-    def __init__(self, model: Model, poles: Array) -> None:
-        self._envelope = envelopes.Envelope(model)
-        self._span = structure.longest_chain(model)
-        corners = envelopes.corner_frequencies(model)
-        low, high = corners.min() / 100, corners.max() * 100
-        # An integrator or a high gain can put the crossover far from every corner.
-        for _ in range(20):
-            slow, slower = np.abs(self(np.array([low, low / 10])))
-            fast, faster = self._envelope.gain(np.array([high, 10 * high]))
-            wider_low = (slower > 2 * slow and slow < 10) or (slow > 2 * slower and slow > 0.1)
-            wider_high = fast > 2 * faster and fast > 1e-3
-            if not (wider_low or wider_high):
-                break
-            low, high = low / (10 if wider_low else 1), high * (10 if wider_high else 1)
-        self.coarse = envelopes.log_grid(low, high, 60, poles)
-        bound = self._envelope.gain(self.coarse)
-        self._bound = np.maximum(bound[1:], bound[:-1])
+    Both sweeps hold T as entry `index` of their diagonal. That for gains, and the enclosures of
+    both, leave out any dead time. `enclose` takes their enclosures to those of L.
+    """
 
-    def __call__(self, omega: Array) -> Array:
-        return self._envelope.transfer(1j * omega)[:, 0, 0]
+    response: Callable[[Array], Array]
+    gains: Sweep
+    phases: Sweep
+    enclose: Callable[[Enclosure], Enclosure]
+    index: int = 0
+    start: float = 0.0
 
-    def _grid(self, level: float) -> Array:
-        """Frequencies that show every turn of the response in which its gain reaches `level`."""
-        active, budget = self._bound >= level, _ENDLESS_BUDGET
-        if not active[-1]:
-            limits.FREQUENCIES.check(2 * np.diff(self.coarse)[active].sum() * self._span)
-            budget = limits.FREQUENCIES.most + len(self.coarse)
-        return envelopes.filled(self.coarse, active, self._span, budget)[0]
+    @classmethod
+    def of(cls, model: Model, start: float = 0.0) -> "OpenLoop":
+        transfer = Transfer(model)
+        undelayed = without_dead_time(model)
+        gains = _sweep_of(undelayed, undelayed)
+        phases = gains if undelayed is model else _sweep_of(model, undelayed)
+        return cls(lambda w: transfer(1j * w)[:, 0, 0], gains, phases, lambda L: L, start=start)
 
-    def curve(self, level: float, budget: int) -> Array:
-        """Frequencies for a smooth curve, until the gain stays below `level` or `budget` ends."""
-        span = 5 * self._span
-        last = np.flatnonzero(self._bound >= level).max(initial=len(self._bound) // 2)
-        coarse = self.coarse[: last + 2]
-        coarse = coarse[2 * coarse * span < budget]
-        return envelopes.filled(coarse, np.ones(len(coarse) - 1, bool), span, 2 * budget)[0]
+    @classmethod
+    def at_input(cls, sweep: Sweep, index: int) -> "OpenLoop":
+        """The loop at one input with all others closed, from a sweep of the whole matrix T."""
+        own = slice(index, index + 1)
 
-    def crossings(self, level: float) -> Crossings:
-        """The crossings at which the gain is at least `level`."""
-        omega = self._grid(level)
+        def response(omega: Array) -> Array:
+            T = sweep(omega)[:, index, index]
+            with np.errstate(all="ignore"):
+                return T / (1 - T)
+
+        return cls(response, sweep, sweep, lambda T: _loop_of(T[:, own, own]), index)
+
+    @property
+    def has_dead_time(self) -> bool:
+        return self.phases is not self.gains
+
+    @property
+    def limit(self) -> Enclosure:
+        """Where L, less its dead time, lies as the frequency tends to infinity."""
+        return self.enclose(self.gains.limit)
+
+    def _collect(
+        self,
+        sweep: Sweep,
+        find: Callable[[Interpolants], Array],
+        priority: Priority,
+        *,
+        exhaustive: bool = False,
+    ) -> Crossings:
+        """All that `find` gives in the cells that `priority` wants, which sees enclosures of L."""
+
+        def urgency(low: Array, high: Array, enclosure: Enclosure) -> Array:
+            return np.where(high < self.start, np.inf, priority(low, high, self.enclose(enclosure)))
+
+        steps = sweep.search(urgency, exhaustive=exhaustive)
+        omega = np.concatenate([[], *(find(T.part(self.index)) for T in steps)])
+        return Crossings(omega[distinct(omega)], sweep.reach(urgency))
+
+    def _from_start(self, omega: Array) -> Array:
+        return omega[omega >= self.start]
+
+    def gain_crossings(self, *, first: bool = False) -> Crossings:
+        """The frequencies at which the gain is 1; with `first`, complete only up to the lowest."""
+        lowest = np.inf
+
+        def find(T: Interpolants) -> Array:
+            nonlocal lowest
+            omega = self._from_start(_unit_gain(T))
+            if first:
+                lowest = omega.min(initial=lowest)
+            return omega
+
+        def priority(low: Array, high: Array, L: Enclosure) -> Array:
+            return np.where((log_distance(L) <= _ROUNDING) & (low < lowest), low, np.inf)
+
+        return self._collect(self.gains, find, priority, exhaustive=True)
+
+    def gain_crossings_above(self, omega: float) -> Array:
+        """The gain crossings within a few turns of the phase above a frequency."""
+        return _unit_gain(self.gains.turns_from(omega).part(self.index))
+
+    def may_be_negative(self, L: Enclosure) -> Array:
+        """Whether the loop can be real and negative, given enclosures like `limit`."""
+        centre = L.centre[:, 0, 0]
+        off_axis = np.where(centre.real < 0, np.abs(centre.imag), np.abs(centre))
+        return self.has_dead_time | (off_axis <= (np.abs(L.slope) + L.radius)[:, 0, 0])
+
+    def _real_crossings(self, T: Interpolants) -> tuple[Array, Array]:
+        """Where L is real and neither zero nor infinite, and its values there."""
+        omega, doubt = _real_response(T)
+        ends = np.intersect1d([0, self.phases.end], np.r_[T.low, T.high])
+        omega = np.r_[ends, omega]
+        L = self.response(omega)
         with np.errstate(all="ignore"):
+            clearance = np.minimum(np.abs(L), 1) / np.abs(1 + L)
+        regular = np.r_[L[: len(ends)] != 0, clearance[len(ends) :] > _DEGENERATE * doubt]
+        # Rounding can move an integrator off zero, which gives a huge gain of either sign.
+        regular &= (np.abs(L) < 1 / _ROUNDING) & (omega >= self.start)
+        return omega[regular], L[regular].real
 
-            def log_gain(w: Array) -> Array:
-                return np.log(np.abs(self(w)))
+    def real_crossings(self, level: float) -> Crossings:
+        """Where L is real, of either sign; complete for gains from `level` up."""
 
-            def sine(w: Array) -> Array:
-                return np.sin(np.angle(self(w)))
+        def find(T: Interpolants) -> Array:
+            return self._real_crossings(T)[0]
 
-            def distance(w: Array) -> Array:
-                return np.abs(1 + self(w))
+        def priority(low: Array, high: Array, L: Enclosure) -> Array:
+            return np.where((L.largest_gain() >= level) | (low == 0), low, np.inf)
 
-            # A peak may just touch the unit circle between two points.
-            tops = _minima(lambda w: -log_gain(w), self.coarse, -log_gain(self.coarse))
-            omega = np.union1d(omega, tops)
-            L = self(omega)
-            phase = np.r_[0.0, _zeros(sine, omega, np.sin(np.angle(L)))]
-            at_phase = self(phase)
-            nearest = _minima(distance, omega, np.abs(1 + L))
-            return Crossings(
-                phase[np.isfinite(at_phase) & (at_phase.real <= -level)],
-                _zeros(log_gain, omega, np.log(np.abs(L))),
-                nearest,
-            )
+        return self._collect(self.phases, find, priority, exhaustive=True)
 
-    def decisive_crossings(self, level: float = 0.5) -> Crossings:
-        """Crossings down to `level`, and on to the first phase crossing inside the unit circle."""
-        L = self(self.coarse)
-        # The coarse grid shows some phase crossings, which tells how far down to look.
-        gains = np.abs(L[1:])[(np.sign(L.imag[1:]) != np.sign(L.imag[:-1])) & (L.real[1:] < 0)]
-        while True:
-            found = self.crossings(level)
-            lower = gains[gains < level]
-            if (np.abs(self(found.phase)) < 1).any() or not lower.any():
-                return found
-            level = 0.5 * lower.max()
+    def phase_crossings(self, floor: float, side: int = 0) -> Crossings:
+        """Frequencies at which L is negative, among them that with the gain nearest to 1.
+
+        With a `side` of 1 or -1 that is the nearest gain above or below 1. Gains below `floor`
+        or above its inverse are not searched for.
+        """
+        best = -np.log(floor)
+        found = False
+
+        def find(T: Interpolants) -> Array:
+            nonlocal best, found
+            omega, L = self._real_crossings(T)
+            logs = np.log(-L[L < 0])
+            logs = logs[side * logs >= 0]
+            best = np.abs(logs).min(initial=best)
+            found = found or bool(len(logs))
+            return omega[L < 0]
+
+        def priority(low: Array, high: Array, L: Enclosure) -> Array:
+            distance = log_distance(L)
+            wanted = self.may_be_negative(L) & (distance < best - _IMPROVEMENT)
+            if side:
+                wanted &= L.largest_gain() >= 1 if side > 0 else L.least_distance(0) <= 1
+            return np.where(wanted, distance if found else low, np.inf)
+
+        return self._collect(self.phases, find, priority)
+
+    def critical_distance(self, L: Enclosure) -> Array:
+        """A bound on how near the loop comes to -1, given enclosures like `limit`."""
+        if self.has_dead_time:
+            return np.maximum(np.maximum(1 - L.largest_gain(), L.least_distance(0) - 1), 0)
+        return L.least_distance(-1)
+
+    def nearest_points(self) -> Crossings:
+        """Local minima of the distance to -1, among them the least unless that is the limit."""
+        at_infinity = float(self.critical_distance(self.limit)[0])
+        best = at_infinity if np.isclose(at_infinity, 1) else np.inf
+
+        def find(T: Interpolants) -> Array:
+            nonlocal best
+            # A curve through -1 itself gives T a pole and no peak.
+            crossings = _real_response(T)[0]
+            critical = crossings[np.abs(1 + self.response(crossings)) < _IMPROVEMENT]
+            omega = self._from_start(np.r_[_sensitivity_peaks(T), critical])
+            best = np.abs(1 + self.response(omega)).min(initial=best)
+            return omega
+
+        def priority(low: Array, high: Array, L: Enclosure) -> Array:
+            distance = self.critical_distance(L)
+            return np.where(distance < best - _IMPROVEMENT, distance, np.inf)
+
+        return self._collect(self.phases, find, priority)

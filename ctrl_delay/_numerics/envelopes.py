@@ -1,4 +1,4 @@
-"""Where on the frequency axis a model matters: its time scales, and bounds on its gain."""
+"""The time scales of a model, and bounds on the gain round its loops."""
 
 import itertools
 
@@ -9,10 +9,6 @@ from .._base.arrays import Array
 from .._core import structure
 from .._core.evaluation import Transfer, channel_matrix, in_batches
 from .._core.model import Model
-from .._core.resolvent import inverses
-
-# Grid points for each turn that the delays give the phase.
-_POINTS_PER_TURN = 12
 
 
 def corner_frequencies(model: Model) -> Array:
@@ -47,21 +43,6 @@ def log_grid(low: float, high: float, per_decade: int, poles: Array) -> Array:
     if not len(extra := near_resonances(poles)):
         return grid
     return np.union1d(grid, extra[(low < extra) & (extra < high)])
-
-
-def filled(coarse: Array, active: Array, span: float, budget: int) -> tuple[Array, Array]:
-    """Fill the active cells finely enough for delays of `span`; also the cells left unfinished.
-
-    Over `budget` points, each wide cell gets only a few turns from its start. The rational part
-    hardly changes over a cell, so those stand for the rest.
-    """
-    spacing = 2 * np.pi / (_POINTS_PER_TURN * span) if span else np.inf
-    needed = np.where(active, np.ceil(np.diff(coarse) / spacing), 1)
-    counts = needed
-    if needed.sum() > budget:
-        counts = np.minimum(needed, max(budget // (needed > 1).sum(), 4 * _POINTS_PER_TURN))
-    fills = [coarse[k] + spacing * np.arange(1, counts[k]) for k in np.flatnonzero(counts > 1)]
-    return np.unique(np.concatenate([coarse, *fills])), counts < needed
 
 
 def _phase_samples(count: int) -> Array:
@@ -136,21 +117,3 @@ class Envelope:
 
         with np.errstate(all="ignore"):
             return in_batches(batch, s, self.model.D.size + self.model.A.size // 16)
-
-    def gain(self, omega: Array) -> Array:
-        """A bound on the largest singular value of the frequency response."""
-        p, m = self.model.shape
-
-        def batch(s: Array) -> Array:
-            P = np.abs(self.transfer.rational(s))
-            fed = self._channel_bound(s) @ P[:, p:]
-            echoes = inverses(np.eye(self.model.nw) - fed[:, :, m:])
-            bound = P[:, :p, :m] + P[:, :p, m:] @ echoes @ fed[:, :, :m]
-            # The series of echoes converges exactly when its sum has no negative entry.
-            valid = np.isfinite(bound).all(axis=(1, 2)) & (echoes.sum(axis=2) > 0).all(axis=1)
-            gains = np.full(len(s), np.inf)
-            gains[valid] = np.linalg.svd(bound[valid], compute_uv=False)[:, 0]
-            return gains
-
-        with np.errstate(all="ignore"):
-            return in_batches(batch, 1j * omega, self.model.D.size + self.model.A.size // 16)

@@ -1,14 +1,13 @@
 """H2 and H-infinity norms of stable models."""
 
 import numpy as np
-from scipy.optimize import elementwise
 
 from .._base import linalg
 from .._base.arrays import Array
 from .._base.threads import one_thread
 from .._core import legendre, structure
 from .._core.model import Model
-from . import envelopes, pade, responses
+from . import pade, responses
 from .simulation import Simulation
 
 # The energy has converged when a longer run changes it by less than this fraction.
@@ -19,9 +18,6 @@ _RINGING_STEPS = 100
 
 # The most states of the model that sums that tail.
 _TAIL_STATES = 1_500
-
-# Frequency points for one search, times the cost of a point relative to a small system.
-_PEAK_BUDGET = 40_000
 
 
 def _energy(run: Simulation, start: float = 0.0) -> float:
@@ -83,44 +79,3 @@ def h2_squared(model: Model, poles: Array) -> float:
                     return total + tail
                 previous = total + tail
         horizon *= 2
-
-
-@one_thread
-def peak_gain(model: Model, poles: Array) -> float:
-    """The largest singular value over all frequencies; `poles` are the rightmost ones."""
-    envelope = envelopes.Envelope(model)
-    span, corners = structure.longest_chain(model), envelopes.corner_frequencies(model)
-    budget = max(_PEAK_BUDGET // (1 + (model.nstates + model.nw) ** 2 // 400), 1_000)
-
-    def gain(omega: Array) -> Array:
-        return np.linalg.svd(envelope.transfer(1j * omega), compute_uv=False)[:, 0]
-
-    def summit(omega: Array) -> tuple[float, float]:
-        values = gain(omega)
-        (tops,) = np.nonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
-        tops = tops[np.argsort(-values[tops + 1])[: budget // 100]]
-        bracket = (omega[tops], omega[tops + 1], omega[tops + 2])
-        found = elementwise.find_minimum(
-            lambda w: -gain(w), bracket, tolerances={"frtol": 1e-12, "xrtol": 1e-15}
-        )
-        omega, values = np.r_[omega, found.x], np.r_[values, -found.f_x]
-        return float(np.nanmax(values)), float(omega[np.nanargmax(values)])
-
-    # Up to 1e4 times the fastest rate, where the rational part is constant to 1e-8.
-    low = min(corners.min(), np.abs(poles).min(initial=np.inf)) / 100
-    coarse = np.r_[0, envelopes.log_grid(low, 1e4 * corners.max(), 24, np.r_[poles, model.modes])]
-    best, _ = summit(coarse)
-    bound = envelope.gain(coarse)
-    active = np.maximum(bound[1:], bound[:-1]) * 1.02 > best
-    grid, unfinished = envelopes.filled(coarse, active, span, budget)
-    peak, where = summit(grid)
-    # Where the cells were only sampled, close in on the best of them.
-    for _ in range(3):
-        cell = min(int(np.searchsorted(coarse, where, side="right")) - 1, len(coarse) - 2)
-        if not unfinished[max(cell - 1, 0) : cell + 2].any():
-            break
-        coarse = np.linspace(coarse[max(cell - 1, 0)], coarse[min(cell + 2, len(coarse) - 1)], 40)
-        grid, unfinished = envelopes.filled(coarse, np.ones(39, bool), span, budget)
-        best = max(best, peak)
-        peak, where = summit(grid)
-    return max(best, peak)

@@ -1,29 +1,46 @@
-"""Frequency responses that remember their system, so that plots can unwrap the phase."""
+"""Frequency responses that remember their system, so that no result depends on their grid."""
 
+from collections.abc import Callable
 from typing import Any
 
 import control as ct
 import numpy as np
 
+from .._base import callers
 from .._base.arrays import Array
 from .._base.errors import warn
 from .._core import structure
+from .._core.evaluation import Transfer
+from .._core.improper import simplified
 from .._core.model import Model
-from .callers import called_by, namesake
+from . import arithmetic
+from .namesakes import namesake
+from .operands import is_operand, model_of
 
 _PLOTS = {"bode": "bode_plot", "nichols": "nichols_plot", "svplot": "singular_values_plot"}
 
+# Data that differs from its system by more than this fraction has been edited.
+_UNCHANGED = 1e-6
+
+
+def _operator(name: str, operation: Callable[[Model, Model], Model], reflected: bool) -> Any:
+    def method(self: "DelayFrequencyData", other: Any) -> Any:
+        data = getattr(ct.FrequencyResponseData, name)(self, other)
+        return self._combined(data, other, lambda *pair: operation(*pair[:: -1 if reflected else 1]))
+
+    return method
+
 
 class DelayFrequencyData(ct.FrequencyResponseData):
-    """The `FrequencyResponseData` of a delay system."""
+    """The `FrequencyResponseData` of a delay system, whose model is `source`."""
 
     def __init__(self, source: Model, *args: Any, **kwargs: Any) -> None:
-        self._source = source
+        self.source = source
         super().__init__(*args, **kwargs)
 
     @property
     def frdata(self) -> Array:
-        if called_by(ct.bode_plot, ct.nichols_plot, depth=2) and self._may_alias():
+        if callers.control_is_unwrapping_phase() and self._may_alias():
             warn(
                 "the delay turns the phase by more than 180 degrees between frequencies, so "
                 "python-control draws it wrongly there. Use cd.bode_plot or cd.nichols_plot"
@@ -35,9 +52,41 @@ class DelayFrequencyData(ct.FrequencyResponseData):
         self._frdata = values
 
     def _may_alias(self) -> bool:
-        return bool(
-            np.diff(self.omega).max(initial=0) * structure.longest_chain(self._source) > np.pi
-        )
+        step = np.diff(self.omega).max(initial=0)
+        return bool(step * structure.longest_chain(self.source) > np.pi)
+
+    def __getitem__(self, key: Any) -> Any:
+        data = super().__getitem__(key)
+        if not isinstance(data, ct.FrequencyResponseData):
+            return data
+        rows = np.array(self.find_outputs(data.output_labels))
+        columns = np.array(self.find_inputs(data.input_labels))
+        return remembering(structure.pruned(self.source.part(outputs=rows, inputs=columns)), data)
+
+    def _combined(self, data: Any, other: Any, operation: Callable[[Model, Model], Model]) -> Any:
+        """The result of arithmetic on the data, with its system where that exists."""
+        if not isinstance(data, ct.FrequencyResponseData):
+            return data
+        try:
+            operand = model_of(other) if is_operand(other) else source_of(other)
+            if operand is None:
+                return data
+            return remembering(simplified(operation(self.source, operand)), data)
+        except (TypeError, ValueError):
+            # Data may be multiplied by a complex number, or divided by a delay; a system may not.
+            return data
+
+    __add__ = _operator("__add__", arithmetic.add, False)
+    __radd__ = _operator("__radd__", arithmetic.add, True)
+    __sub__ = _operator("__sub__", arithmetic.subtract, False)
+    __rsub__ = _operator("__rsub__", arithmetic.subtract, True)
+    __mul__ = _operator("__mul__", arithmetic.multiply, False)
+    __rmul__ = _operator("__rmul__", arithmetic.multiply, True)
+    __truediv__ = _operator("__truediv__", arithmetic.divide, False)
+    __rtruediv__ = _operator("__rtruediv__", arithmetic.divide, True)
+
+    def __neg__(self) -> "DelayFrequencyData":
+        return remembering(arithmetic.negate(self.source), super().__neg__())
 
     def plot(self, plot_type: str | None = None, *args: Any, **kwargs: Any) -> ct.ControlPlot:
         """Plot as python-control does, with the phase right on any grid."""
@@ -45,3 +94,23 @@ class DelayFrequencyData(ct.FrequencyResponseData):
         if kind not in _PLOTS:
             raise ValueError(f"unknown plot type {kind!r}; choose from {list(_PLOTS)}")
         return namesake(_PLOTS[kind])(self, *args, **kwargs)
+
+
+def remembering(source: Model, data: ct.FrequencyResponseData) -> DelayFrequencyData:
+    """Data that was computed from `source`, with that model attached."""
+    result = DelayFrequencyData(source, data)
+    vars(result).update({k: v for k, v in vars(data).items() if k not in ("source", "frdata")})
+    return result
+
+
+def source_of(data: object) -> Model | None:
+    """The model that frequency data came from, unless that is unknown or the data was edited."""
+    if not isinstance(data, DelayFrequencyData):
+        return None
+    expected = np.moveaxis(Transfer(data.source)(1j * data.omega), 0, -1)
+    if expected.shape != data.frdata.shape:
+        return None
+    finite = np.isfinite(expected)
+    floor = _UNCHANGED**2 * np.abs(expected[finite]).max(initial=0.0)
+    same = np.allclose(data.frdata[finite], expected[finite], rtol=_UNCHANGED, atol=floor)
+    return data.source if same else None

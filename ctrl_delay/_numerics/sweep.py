@@ -1,0 +1,262 @@
+"""A search of the whole frequency axis that leaves nothing unproven between its points.
+
+The axis from 0 to infinity is cut into cells. A cell is either set aside, because an enclosure
+shows that it cannot hold what is sought, or is resolved: replaced by polynomials whose error is
+bounded, so that their crossings and peaks are those of the response.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._base import limits, linalg
+from .._base.arrays import Array
+from .._core import algebra, structure
+from .._core.channels import PureDelay
+from .._core.evaluation import Transfer, has_root_at
+from .._core.model import Model
+from .enclosures import Bounds, Enclosure
+from .envelopes import corner_frequencies
+from .interpolants import NODES, Interpolants, interpolation_error
+
+# The error of a polynomial, beside the response on its interval.
+_TOLERANCE = 1e-11
+
+# Radii of the disks that bound that error, in half-widths. A larger one forgives a looser bound.
+_REACHES = np.array([2.0, 6.0])
+
+# An interval this short, beside its frequency, holds a pole on the axis and is bridged by a line.
+_SHORTEST = 1e-11
+
+# The same for a pole at zero, beside the slowest rate. Rounding splits a double one by 1e-8.
+_SHORTEST_AT_ZERO = 1e-7
+
+# No disk around a hidden mode is free of roots, although the response is smooth there. Up to this
+# part of the slowest rate, the decay of the polynomial's terms stands in for the bound.
+_AROUND_HIDDEN_MODE = 1e-3
+
+# Halvings of one cell, enough for a rate 1e-45 times those around it.
+_DEPTH = 150
+
+# A cell is resolved once the delays turn the phase no more than this across it, in radians.
+_NARROW = 4 * np.pi
+
+# The axis ends this far above the fastest rate, where the rational part is constant to rounding.
+_END = 1e17
+
+# From this phase on, in radians, rounding the frequency blurs it by more than 1e-6.
+_BLURRED = 1e10
+
+# Not a round number, so that no crossing of a textbook loop falls on the edge of a cell.
+_START = 0.93
+
+# Intervals that a search for something that never ends may resolve in a small model.
+_ENDLESS_INTERVALS = 3_000
+
+# Models with more channels than this are not searched for dead time.
+_FEW_CHANNELS = 64
+
+Priority = Callable[[Array, Array, Enclosure], Array]
+"""From the ends of cells and their enclosures: least first, and infinite to set a cell aside."""
+
+
+def without_dead_time(model: Model) -> Model:
+    """The model less the delays that only hold back whole inputs or outputs; its gain is the same."""
+    p, m = model.shape
+    for k in reversed(range(len(model.channels) * (len(model.channels) <= _FEW_CHANNELS))):
+        if isinstance(model.channels[k], PureDelay):
+            paths = np.isfinite(structure.dead_times(algebra.opened(model, [k])))
+            others = paths[:p, :m]
+            alone = not others[paths[:p, m]].any() or not others[:, paths[p, :m]].any()
+            if alone and not paths[p, m]:
+                shorter = algebra.substituted(model, [Model.static(np.eye(1))], [k])
+                return without_dead_time(shorter)
+    return model
+
+
+def _discrete_rates(model: Model, dt: float) -> Array:
+    rates = np.abs(model.modes - 1)
+    return np.r_[rates[rates > _SHORTEST_AT_ZERO], 1] / dt
+
+
+class Sweep:
+    """The cells of one model, which all searches of it share.
+
+    The enclosures are those of `enclosed`, which is the model itself by default. With `dt` the
+    model is in discrete time, and the axis ends at the Nyquist frequency.
+    """
+
+    def __init__(self, model: Model, enclosed: Model | None = None, dt: float = 0.0) -> None:
+        self._transfer = Transfer(model)
+        self._samples = Transfer(model, in_search=True)
+        self._model = self._transfer.model
+        self.dt = dt
+        self._disks = Bounds(self._model)
+        self._intervals = self._disks if enclosed is None else Bounds(enclosed.balanced)
+        self.span = structure.longest_chain(model)
+        self.corners = _discrete_rates(model, dt) if dt else corner_frequencies(model)
+        self.end = np.pi / dt if dt else _END * float(self.corners.max())
+        self._resolved: list[Interpolants] = []
+        first = self.end if dt else _START * self.corners.min()
+        self._low = np.array([0.0] if dt else [0.0, first])
+        self._high = np.array([first] if dt else [first, np.inf])
+        self._enclosure = self._enclose(self._low, self._high)
+
+    def __call__(self, omega: Array) -> Array:
+        """The frequency response."""
+        return self._transfer(self._points(omega))
+
+    def _points(self, omega: Array) -> Array:
+        return np.exp(1j * omega * self.dt) if self.dt else 1j * omega
+
+    def _enclose(self, low: Array, high: Array) -> Enclosure:
+        if self.dt:
+            # Nothing is known below the Nyquist frequency, and nothing lies above it.
+            zero = np.zeros((len(low), *self._model.shape))
+            return Enclosure(zero, zero, zero + np.where(low < self.end, np.inf, 0)[:, None, None])
+        return self._intervals.on_intervals(low, high)
+
+    @cached_property
+    def limit(self) -> Enclosure:
+        """Where the response lies as the frequency tends to infinity."""
+        return self._enclose(np.array([self.end]), np.array([np.inf]))
+
+    def search(self, priority: Priority, *, exhaustive: bool = False) -> Iterator[Interpolants]:
+        """Resolve the cells that `priority` does not set aside; it may change between steps.
+
+        The search is given up when it has run for long, which `reach` then shows. If it is
+        `exhaustive` and has an end, it may run up to the limit on frequency points.
+        """
+        size = self._model.nstates + self._model.nw
+        budget = _ENDLESS_INTERVALS / (1 + size / 40)
+        if exhaustive and np.isinf(priority(np.array([self.end]), np.array([np.inf]), self.limit)):
+            budget = limits.FREQUENCIES.most / len(NODES)
+        if self._resolved:
+            self._resolved = [Interpolants.joined(self._resolved)]
+            yield self._resolved[0]
+        spent = 0.0
+        while spent < budget:
+            narrow, wide = self._next_cells(priority, 2 + int(spent / 8))
+            if not len(narrow) + len(wide):
+                return
+            ends = self._low[narrow], self._high[narrow]
+            self._replace(narrow, wide)
+            spent += len(wide)
+            if len(narrow):
+                self._resolved.append(self.resolve(*ends))
+                spent += len(self._resolved[-1])
+                yield self._resolved[-1]
+
+    def open_cells(self, priority: Priority) -> tuple[Array, Enclosure]:
+        """The starts and enclosures of the cells that are neither resolved nor set aside."""
+        left = priority(self._low, self._high, self._enclosure) < np.inf
+        left &= self._low < self.end
+        return self._low[left], self._enclosure[left]
+
+    def reach(self, priority: Priority) -> float:
+        """The frequency below which a search is complete."""
+        return float(self.open_cells(priority)[0].min(initial=np.inf))
+
+    def turns_from(self, omega: float) -> Interpolants:
+        """The response over a few turns of the phase."""
+        return self.resolve(np.array([omega]), np.array([omega + _NARROW / self.span]))
+
+    def _next_cells(self, priority: Priority, count: int) -> tuple[Array, Array]:
+        """The most urgent cells to resolve, and the most urgent to divide."""
+        urgency = priority(self._low, self._high, self._enclosure)
+        order = np.lexsort((self._low, urgency))
+        order = order[(urgency[order] < np.inf) & (self._low[order] < self.end)]
+        low = self._low[order]
+        high = self._high[order]
+        narrow = (high - low <= _NARROW / self.span) if self.span else np.isfinite(high)
+        # Far up, a cell is only divided while that still sharpens its enclosure.
+        workable = (low * self.span < _BLURRED) | (high > 1.5 * low)
+        return order[narrow & workable][:count], order[~narrow & workable][:count]
+
+    def _replace(self, resolved: Array, divided: Array) -> None:
+        edges = [self._division(*ends) for ends in zip(self._low[divided], self._high[divided])]
+        kept = np.delete(np.arange(len(self._low)), np.r_[resolved, divided])
+        low = np.concatenate([[], *(cuts[:-1] for cuts in edges)])
+        high = np.concatenate([[], *(cuts[1:] for cuts in edges)])
+        self._enclosure = self._enclosure[kept]
+        if edges:
+            self._enclosure = self._enclosure.followed_by(self._enclose(low, high))
+        self._low = np.r_[self._low[kept], low]
+        self._high = np.r_[self._high[kept], high]
+
+    def _division(self, low: float, high: float) -> Array:
+        """The edges of the parts of a wide cell.
+
+        The first part is narrow, so that a search soon has values from all over the axis.
+        """
+        turns = _START * _NARROW / self.span if self.span else np.inf
+        if np.isinf(high):
+            edges = low * np.array([1, 3, 9, 27, np.inf])
+        else:
+            edges = np.linspace(low, high, 3 if high - low < 16 * turns else 5)
+        if low + 2 * turns < edges[1] and low * self.span < _BLURRED:
+            edges = np.insert(edges, 1, low + turns)
+        return edges
+
+    @cached_property
+    def _at_zero(self) -> Interpolants | None:
+        """The response beside a root at zero frequency, if there is one."""
+        if not has_root_at(self._model, self._points(np.zeros(1)).item()):
+            return None
+        rate = float(self.corners.min())
+        low = np.zeros(1)
+        high = np.array([_AROUND_HIDDEN_MODE * rate])
+        values = self(high * (NODES + 1) / 2)[None]
+        if np.isfinite(values).all():
+            smooth = Interpolants.through(low, high, values, np.zeros(values[:, 0].shape))
+            if smooth.error.max() <= _TOLERANCE**0.75 * max(np.abs(values).max(), 1):
+                return smooth
+        return self._lines(low, np.array([_SHORTEST_AT_ZERO * rate]))
+
+    def resolve(self, low: Array, high: Array) -> Interpolants:
+        """Polynomials for the response over some finite intervals."""
+        parts = []
+        if not low.all() and self._at_zero is not None:
+            parts.append(self._at_zero)
+            low = np.maximum(low, self._at_zero.high)
+        done = []
+        for depth in range(_DEPTH + 1):
+            limits.FREQUENCIES.check(len(low))
+            error, accurate = self._error(low, high)
+            done.append((low[accurate], high[accurate], error[accurate]))
+            short = ~accurate & ((high - low <= _SHORTEST * high) | (depth == _DEPTH))
+            if short.any():
+                parts.append(self._lines(low[short], high[short]))
+            halved = ~accurate & ~short
+            if not halved.any():
+                break
+            middle = (low + high)[halved] / 2
+            low, high = np.r_[low[halved], middle], np.r_[middle, high[halved]]
+        low, high, error = map(np.concatenate, zip(*done))
+        limits.STORED.check(2 * len(NODES) * error.size)
+        omega = low[:, None] + np.outer(high - low, (NODES + 1) / 2)
+        values = self._samples(self._points(omega.ravel())).reshape(omega.shape + error.shape[1:])
+        return Interpolants.joined([*parts, Interpolants.through(low, high, values, error)])
+
+    def _error(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """A bound on the error of interpolation, and where it is small enough."""
+        radii = np.outer((high - low) / 2, _REACHES)
+        if self.dt:
+            radii = np.expm1(radii * self.dt)
+        centre, changes = self._disks.on_disks(self._points((low + high) / 2), radii)
+        errors = interpolation_error(changes, _REACHES[:, None, None])
+        error = errors.min(axis=1)
+        # Where the terms of the response cancel, it is known only to their rounding.
+        scale = _TOLERANCE * np.abs(centre) + linalg.EPS**1.5 * changes[:, 0]
+        largest = error.max(axis=(1, 2))
+        return error, np.isfinite(largest) & (largest <= scale.max(axis=(1, 2)))
+
+    def _lines(self, low: Array, high: Array) -> Interpolants:
+        """Straight lines between the values at the ends."""
+        start = self._samples(self._points(low))
+        end = self._samples(self._points(high))
+        start = np.where(np.isfinite(start), start, np.where(np.isfinite(end), end, 0))
+        end = np.where(np.isfinite(end), end, start)
+        values = start[:, None] + (end - start)[:, None] * (NODES[:, None, None] + 1) / 2
+        return Interpolants.through(low, high, values, np.zeros(start.shape))

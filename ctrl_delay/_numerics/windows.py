@@ -1,0 +1,152 @@
+"""The extra delays, common to all inputs, for which a loop is stable when closed.
+
+Roots cross the imaginary axis only where an eigenvalue of the loop has modulus 1, and do so again
+for each further turn of the phase. Between those delays the roots are counted.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import limits
+from .._base.arrays import Array
+from .._core import algebra
+from .._core.evaluation import Transfer, has_root_at, log_determinant
+from .._core.model import Model
+from .crossings import closed
+from .envelopes import corner_frequencies
+from .loci import LocusCrossings
+from .margins import critical_delays
+from .stability import Spectrum
+from .tracking import wrapped
+
+# Radii, beside the slowest rate, of circles that may hold the roots at zero and no others.
+_AROUND_ZERO = (1e-3, 1e-5, 1e-7, 1e-9)
+
+# Points on such a circle, and the mean of the roots within it, beside its radius, that is zero.
+_CIRCLE = 128
+_CENTRED = 1e-5
+
+# The frequency, beside the slowest rate, at which a slope at zero is taken.
+_NEAR_ZERO = 1e-5
+
+# Delays this close, beside their size, are one edge, as for a repeated eigenvalue.
+_SAME_EDGE = 1e-9
+
+
+def delayed(loop: Model, delay: float) -> Model:
+    """The closed loop with an extra delay at every input."""
+    return closed(algebra.product(loop, Model.delay(delay, loop.ninputs)))
+
+
+def tolerates_delay(loop: Model) -> bool:
+    """Whether jumps die out with an extra delay, which is independent of those in the loop."""
+    extra = np.pi * loop.delays.max(initial=1.0)
+    return loop.is_proper and not Spectrum.of(delayed(loop, extra)).jumps_persist
+
+
+def _roots_at_zero(model: Model, radius: float) -> int | None:
+    """The number of roots within `radius` of zero; None unless they are at zero itself."""
+    nothing = np.zeros(0, int)
+    turns = np.exp(2j * np.pi * np.arange(_CIRCLE + 1) / _CIRCLE)
+    logs = log_determinant(model.balanced.part(inputs=nothing, outputs=nothing), radius * turns)
+    changes = wrapped(np.diff(logs))
+    count = changes.sum().imag / (2 * np.pi)
+    # The moments of the changes are the sums of the roots and of their squares.
+    moments = np.abs([changes @ turns[1:], changes @ turns[1:] ** 2]) / (2 * np.pi)
+    return round(count) if moments.max() < _CENTRED else None
+
+
+def _is_stable_but_for_zero(model: Model, spectrum: Spectrum) -> bool:
+    for radius in float(corner_frequencies(model).min()) * np.array(_AROUND_ZERO):
+        if spectrum.count(radius):
+            return False
+        if (at_zero := _roots_at_zero(model, radius)) and spectrum.count(-radius / 10) == at_zero:
+            return True
+    return False
+
+
+def is_stable_when_closed(loop: Model, delay: float = 0.0) -> bool:
+    """Whether the closed loop, with an extra delay, is well-posed and stable.
+
+    A root at zero, which no delay moves, is no instability among several loops, where it is the
+    mode of agreement. In a single loop that holds only for a hidden root: otherwise the loop
+    passes through -1 there.
+    """
+    try:
+        model = delayed(loop, delay)
+    except algebra.IllPosedError:
+        return False
+    if not model.is_proper or (spectrum := Spectrum.of(model)).jumps_persist:
+        return False
+    if not has_root_at(model, 0):
+        return spectrum.is_stable()
+    if loop.ninputs == 1 and np.isclose(Transfer(loop)(np.zeros(1)).item(), -1):
+        return False
+    return _is_stable_but_for_zero(model, spectrum)
+
+
+def _unstable_roots(loop: Model, delay: float) -> int:
+    """A lower bound on the number of roots right of the axis, for an unstable closed loop."""
+    model = delayed(loop, delay)
+    return Spectrum.of(model).count(_AROUND_ZERO[1] * float(corner_frequencies(model).min())) or 0
+
+
+def _delays_through_zero(loop: Model) -> Array:
+    """The delays at which a real root passes one that stays at zero.
+
+    That needs an eigenvalue of -1 at zero, whose phase leads as fast as the delay lags.
+    """
+    omega = _NEAR_ZERO * float(corner_frequencies(loop).min())
+    gaps = -1 - np.linalg.eigvals(Transfer(loop)(np.array([1j * omega]))[0])
+    through = (np.abs(gaps) < _NEAR_ZERO**0.5) & (np.abs(gaps.real) < 1e-2 * gaps.imag)
+    return np.angle(1 + gaps[through]) / omega
+
+
+def first_edge(loop: Model, crossings: LocusCrossings) -> float:
+    """The least extra delay that puts a root on the imaginary axis."""
+    delays = critical_delays(crossings.eigenvalues, crossings.omega)
+    return float(np.r_[delays, _delays_through_zero(loop)].min(initial=np.inf))
+
+
+@dataclass(frozen=True)
+class _Edges:
+    """Rising delays, and the least by which each can change the number of unstable roots."""
+
+    delays: Array
+    changes: Array
+
+    @classmethod
+    def of(cls, loop: Model, crossings: LocusCrossings, longest: float) -> "_Edges":
+        firsts = critical_delays(crossings.eigenvalues, crossings.omega)
+        periods = 2 * np.pi / crossings.omega
+        limits.FREQUENCIES.check((longest / periods).sum())
+        delays = [np.arange(first, longest, period) for first, period in zip(firsts, periods)]
+        changes = np.repeat(2 * crossings.falling, list(map(len, delays)))
+        real = _delays_through_zero(loop)
+        every = np.concatenate([*delays, real])
+        changes = np.r_[changes, -np.ones(len(real))]
+        # A root on the axis without extra delay gives an edge at zero, up to rounding.
+        inside = (every > _SAME_EDGE * periods.min(initial=longest)) & (every < longest)
+        order = np.flatnonzero(inside)[np.argsort(every[inside])]
+        (firsts,) = np.nonzero(np.diff(every[order], prepend=0) > _SAME_EDGE * every[order])
+        return cls(every[order][firsts], np.add.reduceat(changes[order], firsts))
+
+
+def windows(loop: Model, crossings: LocusCrossings, longest: float) -> list[tuple[float, float]]:
+    """The ranges of extra delay up to `longest` in which the closed loop is stable."""
+    edges = _Edges.of(loop, crossings, longest)
+    ends = np.r_[0, edges.delays, longest].tolist()
+    found = []
+    unstable = 0
+    for start, stop, change in zip(ends, ends[1:], np.r_[0, edges.changes]):
+        # The directions of the crossings only spare counts; a count confirms each window.
+        unstable += change
+        if unstable <= 0:
+            inside = min((start + stop) / 2, start + 1 / crossings.omega.max(initial=1 / longest))
+            if is_stable_when_closed(loop, inside):
+                unstable = 0
+                found.append((start, stop))
+            else:
+                unstable = _unstable_roots(loop, inside)
+    return found
