@@ -5,6 +5,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from support import assert_close, s
 
 import ctrl_delay as cd
@@ -43,7 +44,9 @@ def test_no_delay_can_be_added_to_a_gain_that_stays_above_one():
 def test_consensus_on_a_directed_ring():
     expected = np.pi / (3 * np.sqrt(3))
     assert cd.delay_margin(agents(1 / s, RING)) == pytest.approx(expected, rel=1e-10)
-    assert_close(cd.stability_windows(agents(1 / s, RING) * d(0.2, 3), 9), [(0, expected - 0.2)], 1e-10)
+    assert_close(
+        cd.stability_windows(agents(1 / s, RING) * d(0.2, 3), 9), [(0, expected - 0.2)], 1e-10
+    )
 
 
 @pytest.mark.parametrize("graph", [nx.complete_graph(5), nx.cycle_graph(8), nx.star_graph(3)])
@@ -143,3 +146,12 @@ def test_stability_agrees_with_the_windows_of_random_loops(seed):
         assert is_stable(loop, delay) == any(start < delay < stop for start, stop in windows)
     if windows and windows[0][0] == 0:
         assert min(cd.delay_margin(loop), 15) == pytest.approx(windows[0][1])
+
+
+def test_plot_shows_the_rightmost_root_apart_from_the_mode_of_agreement():
+    plot = cd.stability_windows_plot(agents(1 / s, RING), 1, points=5)
+    delays, real_parts = (values[1:] for values in plot.lines[0, 0][0].get_data())
+    roots = scipy.special.lambertw(-np.sqrt(3) * np.exp(1j * np.pi / 6) * delays) / delays
+    assert_close(real_parts, roots.real, 1e-9)
+    (window,) = plot.axes[0, 0].patches
+    assert window.get_width() == pytest.approx(np.pi / (3 * np.sqrt(3)))

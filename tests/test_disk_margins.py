@@ -43,7 +43,9 @@ def test_disk_margins_without_delay_agree_with_python_control(loop, skew):
     assert phases[small] == pytest.approx(expected[2][small], rel=1e-5)
     nearest = sizes.argmin()
     fine = np.linspace(omega[max(nearest - 1, 0)] * (nearest > 0), omega[nearest + 1], 301)
-    assert cd.disk_margins(loop, skew=skew) == pytest.approx(ct.disk_margins(loop, fine, skew), 1e-5)
+    assert cd.disk_margins(loop, skew=skew) == pytest.approx(
+        ct.disk_margins(loop, fine, skew), 1e-5
+    )
 
 
 def test_a_half_plane_of_gains_covers_any_increase():
@@ -76,7 +78,9 @@ def test_margins_at_each_input_are_those_of_the_loop_broken_there():
         gm, pm, _, wgc = cd.margin(broken)
         assert (found.gain_increase, found.phase, found.crossover) == pytest.approx((gm, pm, wgc))
         assert found.delay == pytest.approx(cd.delay_margin(broken))
-        assert (found.disk, found.disk_gain, found.disk_phase) == pytest.approx(cd.disk_margins(broken))
+        assert (found.disk, found.disk_gain, found.disk_phase) == pytest.approx(
+            cd.disk_margins(broken)
+        )
         assert (found.gain_decrease, found.reach) == (0, np.inf)
 
 

@@ -85,3 +85,47 @@ def test_output_names_stay_inside_a_bode_figure():
     edges = [text.get_window_extent().x0 for text in figure.texts if "To " in text.get_text()]
     assert len(edges) == 2
     assert min(edges) > 0
+
+
+def test_phase_passes_poles_and_zeros_on_the_axis_on_their_right():
+    omega = np.linspace(0.05, 60, 40)
+
+    def phase(system):
+        return cd.bode_plot(system, omega, deg=False).lines[1, 0][0].get_ydata()
+
+    sawtooth = omega % np.pi - np.pi / 2
+    assert_close(phase(3 / (1 - cd.delay(2)) / (s + 1)), sawtooth - np.arctan(omega), 1e-12)
+    assert_close(phase((1 - cd.delay(2)) / s), -(omega % np.pi), 1e-12)
+    assert_close(phase(cd.delay(1) / (s * s + 1) ** 2), -omega - 2 * np.pi * (omega > 1), 1e-12)
+
+
+def test_nyquist_frequencies_follow_the_arguments():
+    loop = cd.delay(1) / (s + 1)
+    assert len(cd.nyquist_response(loop, omega_num=20).contour) == 20
+    contour = cd.nyquist_response(loop, omega_limits=[0.1, 10], omega_num=3).contour
+    assert_close(contour, [0.1j, 1j, 10j], 1e-14)
+    with pytest.warns(cd.DelayWarning, match="indent"):
+        cd.nyquist_response(cd.delay(1) / s, indent_direction="none")
+
+
+def test_gang_of_four_follows_its_formulas():
+    omega = np.geomspace(0.01, 100, 9)
+    controller = 0.5 + 0.4 / s + 0.1 * s
+    P, C = np.exp(-1j * omega) / (1j * omega + 1) ** 2, controller(1j * omega)
+    expected = np.array([[P * C, P], [C, P / P]]) / (1 + P * C)
+    gang = cd.gangof4_response(cd.delay(1) / (s + 1) ** 2, controller, omega)
+    assert gang.frdata == pytest.approx(expected, rel=1e-11)
+    plot = cd.gangof4_plot(gang)
+    assert [ax.get_title("left") for ax in plot.axes.flat] == ["T", "PS", "CS", "S"]
+    assert_close(plot.lines[0, 1][0].get_ydata(), np.abs(expected[0, 1]), 1e-12)
+
+
+def test_gang_of_four_without_delay_agrees_with_python_control():
+    P, C = 1 / (s + 1) ** 2, 2 + 1 / s
+    expected = ct.gangof4_response(P, C)
+    for process in (P, cd.DelaySystem(P), P * cd.delay(1e-15)):
+        gang = cd.gangof4_response(process, C, expected.omega)
+        assert_close(gang.frdata, expected.frdata, 1e-12)
+        assert (gang.input_labels, gang.output_labels) == (["r", "d"], ["y", "u"])
+    lines = cd.gangof4_plot(P, C).lines
+    assert_close(lines[1, 1][0].get_ydata(), np.abs(expected.frdata[1, 1]), 1e-12)

@@ -42,9 +42,7 @@ def test_margins_of_an_unstable_loop_come_with_a_warning():
         assert cd.delay_margin(loop) == 0
 
 
-@pytest.mark.parametrize(
-    ("gain", "tau"), [(1, 1), (1e-6, 1), (1e-11, 1), (1e3, 1e-7), (1e-3, 1e3)]
-)
+@pytest.mark.parametrize(("gain", "tau"), [(1, 1), (1e-6, 1), (1e-11, 1), (1e3, 1e-7), (1e-3, 1e3)])
 def test_margins_of_the_integrator_loop_at_any_scale(gain, tau):
     loop, wpc = gain * d(tau) / s, np.pi / 2 / tau
     assert cd.margin(loop) == pytest.approx(

@@ -13,12 +13,14 @@ from .._core import algebra
 from .._core.evaluation import Transfer
 from .._core.model import Model
 from .._numerics import margins
-from .._numerics.crossings import Crossings, OpenLoop
+from .._numerics.crossings import Crossings, OpenLoop, closed
 from .._numerics.margins import Margin
+from .._numerics.stability import Spectrum
 from .._numerics.windows import is_stable_when_closed
 from .._systems.delay_system import has_delay, plain
 from .._systems.frequency_data import source_of
 from .._systems.operands import model_of
+from .spectrum import hidden_mode_note
 
 # Lists of the endless crossings of the real axis go down to this gain.
 _LISTED_GAIN = 0.01
@@ -64,14 +66,20 @@ def warn_if_coarse(data: object) -> None:
         )
 
 
+def _cause_of_instability(loop: Model) -> str:
+    try:
+        model = closed(loop)
+    except algebra.IllPosedError:
+        return "It is ill-posed, since the loop's direct gain is -1"
+    note = hidden_mode_note(model, Spectrum.of(model)) if model.is_proper else ""
+    return note or "cd.feedback(sys).poles() shows its roots"
+
+
 def warn_if_unstable(loop: Model, consequence: str) -> bool:
     """Whether the loop is unstable when closed, which a warning then says."""
     if is_stable_when_closed(loop):
         return False
-    warn(
-        f"the closed loop is unstable, so {consequence}. cd.feedback(sys).poles() shows the "
-        "roots, those of hidden modes too"
-    )
+    warn(f"the closed loop is unstable, so {consequence}. {_cause_of_instability(loop)}")
     return True
 
 
@@ -312,4 +320,3 @@ def bandwidth(sys: ct.LTI, dbdrop: float = -3) -> float:
             "rippling, and a first drop below it after that cannot be ruled out"
         )
     return float(found.omega.min(initial=np.inf))
-

@@ -15,7 +15,6 @@ from .._systems.delay_system import has_delay, plain
 from .._systems.operands import model_of
 from .spectrum import features, is_stable, warn_if_fragile
 
-
 # A peak that bounds confirm to this fraction needs no warning.
 _PROVEN = 1e-6
 

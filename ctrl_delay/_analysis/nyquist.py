@@ -78,7 +78,9 @@ def _curve(model: Model, poles: Array, radius: float, count: int | None) -> Arra
     gains = Bounds(model.balanced).on_intervals(edges[:-1], edges[1:]).largest_gain()
     span = structure.longest_chain(model)
     spacing = 2 * np.pi / _POINTS_PER_TURN / (span or np.finfo(float).eps / corners.max())
-    last = min(edges[1:][gains >= _VISIBLE_GAIN].max(initial=corners.min()), _CURVE_POINTS * spacing)
+    last = min(
+        edges[1:][gains >= _VISIBLE_GAIN].max(initial=corners.min()), _CURVE_POINTS * spacing
+    )
     if count is not None:
         return np.r_[0, np.geomspace(min(corners.min(), last) / 100, last, count - 1)]
     return np.union1d(omega[omega <= last], np.arange(0, last, spacing))
@@ -93,7 +95,9 @@ def _settings(given: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _contour(model: Model, omega: Array | None, count: int | None, settings: dict[str, Any]) -> Array:
+def _contour(
+    model: Model, omega: Array | None, count: int | None, settings: dict[str, Any]
+) -> Array:
     radius = min(settings["indent_radius"], float(corner_frequencies(model).min()) / 100)
     spectrum = Spectrum.of(model)
     poles = np.r_[spectrum.fixed, features(spectrum, model.nstates)]

@@ -50,7 +50,9 @@ class Interpolants:
         """From values at `NODES`. Their rounding shows in the last terms, and adds to `error`."""
         coefficients = np.einsum("kn,in...->ik...", _FIT, values)
         rounding = 10 * np.abs(coefficients[:, -4:]).sum(axis=1)
-        return cls(low, high, coefficients, error + rounding + 16 * EPS * np.abs(values).max(axis=1))
+        return cls(
+            low, high, coefficients, error + rounding + 16 * EPS * np.abs(values).max(axis=1)
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Interpolants"]) -> "Interpolants":

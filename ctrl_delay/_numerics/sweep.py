@@ -62,7 +62,7 @@ Priority = Callable[[Array, Array, Enclosure], Array]
 
 
 def without_dead_time(model: Model) -> Model:
-    """The model less the delays that only hold back whole inputs or outputs; its gain is the same."""
+    """The model less the delays of whole inputs or outputs, which leave its gain as it is."""
     p, m = model.shape
     for k in reversed(range(len(model.channels) * (len(model.channels) <= _FEW_CHANNELS))):
         if isinstance(model.channels[k], PureDelay):

@@ -38,13 +38,18 @@ def wrapped(change: Array) -> Array:
 
 
 def track(
-    logarithm: Callable[[Array], Array], omega: Array, span: float, budget: float = np.inf
+    logarithm: Callable[[Array], Array],
+    omega: Array,
+    span: float,
+    budget: float = np.inf,
+    finest: Callable[[Array], Array] = np.zeros_like,
 ) -> Track:
     """Refine the rising grid `omega` until no turn of the phase can hide between its points.
 
     `logarithm` may be on any branch and of any shape, frequency first; entries that are not
     finite are passed over. `span` is the longest delay in it. Slopes are used, so a pure delay
-    needs no extra points. Past `budget` points the track is given up as not clean.
+    needs no extra points. Past `budget` points the track is given up as not clean. No interval
+    is split that is shorter than `finest` of its frequency.
     """
 
     def measure(points: Array, widths: Array) -> Array:
@@ -58,13 +63,14 @@ def track(
         data = measure(omega, np.minimum(np.r_[gaps, np.inf], np.r_[np.inf, gaps]))
         for depth in range(_DEPTH + 1):
             widths = np.diff(omega).reshape(-1, *[1] * (data.ndim - 2))
-            logs, slopes = data[:, 0], data[:, 1]
+            logs, slopes = data.swapaxes(0, 1)
             expected = widths * (slopes[1:] + slopes[:-1]) / 2
             expected[~np.isfinite(expected)] = 0
             surprise = wrapped(np.diff(logs, axis=0) - expected)
             bend = np.maximum(np.abs(np.diff(slopes, axis=0)) * widths, 2 * np.abs(surprise))
             rough = (np.isfinite(bend) & (bend > _BEND)).reshape(len(bend), -1).any(axis=1)
-            split = np.flatnonzero(rough & (widths.ravel() > 64 * EPS * np.abs(omega[1:])))
+            shortest = np.maximum(64 * EPS * np.abs(omega[1:]), finest(omega[1:]))
+            split = np.flatnonzero(rough & (widths.ravel() > shortest))
             if not len(split) or depth == _DEPTH or len(omega) > budget:
                 break
             limits.FREQUENCIES.check(len(omega) + len(split))

@@ -13,6 +13,7 @@ from .._base.arrays import Array
 from .._core import algebra
 from .._core.evaluation import Transfer, has_root_at, log_determinant
 from .._core.model import Model
+from . import roots
 from .crossings import closed
 from .envelopes import corner_frequencies
 from .loci import LocusCrossings
@@ -57,6 +58,15 @@ def _roots_at_zero(model: Model, radius: float) -> int | None:
     return round(count) if moments.max() < _CENTRED else None
 
 
+def _may_stay_at_zero(loop: Model) -> bool:
+    """Whether a root at zero, which no delay moves, is no instability.
+
+    Among several loops it is the mode of agreement. In a single loop it must be hidden, for
+    otherwise the loop passes through -1 there.
+    """
+    return loop.ninputs > 1 or not np.isclose(Transfer(loop)(np.zeros(1)).item(), -1)
+
+
 def _is_stable_but_for_zero(model: Model, spectrum: Spectrum) -> bool:
     for radius in float(corner_frequencies(model).min()) * np.array(_AROUND_ZERO):
         if spectrum.count(radius):
@@ -67,12 +77,7 @@ def _is_stable_but_for_zero(model: Model, spectrum: Spectrum) -> bool:
 
 
 def is_stable_when_closed(loop: Model, delay: float = 0.0) -> bool:
-    """Whether the closed loop, with an extra delay, is well-posed and stable.
-
-    A root at zero, which no delay moves, is no instability among several loops, where it is the
-    mode of agreement. In a single loop that holds only for a hidden root: otherwise the loop
-    passes through -1 there.
-    """
+    """Whether the closed loop, with an extra delay, is stable but for a mode of agreement."""
     try:
         model = delayed(loop, delay)
     except algebra.IllPosedError:
@@ -81,15 +86,26 @@ def is_stable_when_closed(loop: Model, delay: float = 0.0) -> bool:
         return False
     if not has_root_at(model, 0):
         return spectrum.is_stable()
-    if loop.ninputs == 1 and np.isclose(Transfer(loop)(np.zeros(1)).item(), -1):
-        return False
-    return _is_stable_but_for_zero(model, spectrum)
+    return _may_stay_at_zero(loop) and _is_stable_but_for_zero(model, spectrum)
 
 
 def _unstable_roots(loop: Model, delay: float) -> int:
     """A lower bound on the number of roots right of the axis, for an unstable closed loop."""
     model = delayed(loop, delay)
     return Spectrum.of(model).count(_AROUND_ZERO[1] * float(corner_frequencies(model).min())) or 0
+
+
+def rightmost_real_part(loop: Model, delay: float) -> float:
+    """The largest real part of a root with an extra delay, apart from a mode of agreement."""
+    model = delayed(loop, delay)
+    rate = float(corner_frequencies(model).min())
+    at_zero = 0
+    if has_root_at(model, 0) and _may_stay_at_zero(loop):
+        counts = (_roots_at_zero(model, radius * rate) for radius in _AROUND_ZERO)
+        at_zero = next(filter(None, counts), 0)
+    found = roots.rightmost(Spectrum.of(model), at_zero + 1, model.cancelled)
+    moving = found.values[np.argsort(np.abs(found.values))[at_zero:]]
+    return float(moving.real.max(initial=-np.inf if found.chain is None else found.chain))
 
 
 def _delays_through_zero(loop: Model) -> Array:

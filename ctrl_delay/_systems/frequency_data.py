@@ -26,7 +26,9 @@ _UNCHANGED = 1e-6
 def _operator(name: str, operation: Callable[[Model, Model], Model], reflected: bool) -> Any:
     def method(self: "DelayFrequencyData", other: Any) -> Any:
         data = getattr(ct.FrequencyResponseData, name)(self, other)
-        return self._combined(data, other, lambda *pair: operation(*pair[:: -1 if reflected else 1]))
+        return self._combined(
+            data, other, lambda *pair: operation(*pair[:: -1 if reflected else 1])
+        )
 
     return method
 
