@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from bdsim.blocks import Null
 
-from .._base.arrays import Array, indices, slices, vector
-from .._team.design import Design, require_design
-from .._team.team import Team
+from .._base.arrays import Array, slices, vector
+from .._controllers import forms
+from .._team.design import Design, solution_of
+from .._team.realization import Realization
+from .._team.team import Team, problem_of
 from ._disturbance import Disturbance, DisturbanceBlock
 from ._plant import Body, MapBlock, PlantBlock, body_of, require_size
 from ._ports import free_name
 from ._runtime import new_diagram
-from ._settings import accuracy_for, realization_for
+from ._settings import TOLERABLE, accuracy_for
 from .linear import StateSpace
 from .subsystems import Agent
 
@@ -66,10 +68,8 @@ def _add_body(
     bd: Any, team: Team, i: int, body: Body, x0: Array, actuator: Any, agent: Any
 ) -> None:
     """Close the loop of one agent's controller over its actuator, plant and sensor."""
-    statement, name, n = team._statement, team.names[i], team.nstates[i]
-    rows = np.r_[indices([statement.x[i]]), statement.nstates + indices([statement.y[i]])]
-    own = np.unique(statement.noise[rows].indices)
-    B1, D21 = np.vsplit(statement.noise[rows][:, own].toarray(), [n])
+    noise, name, n = problem_of(team).agents[i].noise, team.names[i], team.nstates[i]
+    own, B1, D21 = noise.w, noise.B1, noise.D21
     B1, applied, rest = np.pad(B1, ((0, len(x0) - n), (0, 0))), agent[0], np.zeros(team.ncon[i])
 
     def named(role: str) -> dict[str, Any]:
@@ -99,7 +99,7 @@ def _add_body(
 
 def _add_cost(bd: Any, team: Team) -> None:
     sizes = [*team.nstates, *team.ncon]
-    cost = StateSpace(team._statement.cost, insizes=sizes, name=free_name("z", bd), bd=bd)
+    cost = StateSpace(problem_of(team).cost.factor, insizes=sizes, name=free_name("z", bd), bd=bd)
     cost.picks = [slice(size) for size in sizes]
     keys = [f"{name}.{signal}" for signal in ("x", "applied") for name in team.names]
     for port, key in enumerate(keys):
@@ -120,13 +120,17 @@ def build(
 ) -> Any:
     """The compiled diagram, whose time zero is the time `origin` of the user's plants."""
     w(0.0)  # Inside bdsim, a w of the wrong size would give no clear error.
-    team, (real, amplification) = design.team, realization_for(design, form)
+    team, solution = design.team, solution_of(design)
+    if solution.problem.has_dead_time or solution.problem.has_bias:
+        raise ValueError("the diagram has no blocks for dead time or bias; use design.closed_loop")
+    chosen = forms.choose(solution, form, TOLERABLE)
+    real = Realization(chosen)
     bodies = [
-        body_of(a, own, origin) for a, own in zip(team._statement.agents, _each(team, plants))
+        body_of(a, own, origin) for a, own in zip(solution.problem.agents, _each(team, plants))
     ]
     states, incoming = _initial_states(team, bodies, initial_state), _incoming(team, link_delays)
     bd = new_diagram("network")
-    accuracy = accuracy_for(team, states, amplification)
+    accuracy = accuracy_for(solution, states, chosen.amplification)
     bd.signals = {"w": DisturbanceBlock(w, accuracy, name="w", bd=bd)[0]}
     agents = [
         Agent(agent, incoming[agent.name], name=free_name(agent.name, bd), bd=bd)
@@ -182,7 +186,7 @@ def network_diagram(
     >>> bd = blocks.network_diagram(design, initial_state={"lead": [1, 0]})
     >>> out = bd.runtime.run(bd, 1.0, watch=[bd.signals["follow.u"]])
     """
-    size = len(require_design(design).team._statement.w_labels)
+    size = len(solution_of(design).problem.w_labels)
     if w is None or callable(w):
         disturbance = Disturbance(size, w)
     else:

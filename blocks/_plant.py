@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from .._base.arrays import Array, real_array
-from .._team.statement import Agent
+from .._problem.problem import Agent
 from ._ports import VectorBlock
 
 Dynamics = Callable[[float, Array, Array], Any]

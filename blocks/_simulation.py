@@ -10,8 +10,8 @@ from .._base import limits
 from .._base.arrays import Array, real_array, samples, slices, time_points
 from .._base.progress import progress_bar
 from .._core import legendre
-from .._team.design import Design, require_design
-from .._team.team import Team
+from .._team.design import Design, solution_of
+from .._team.team import Team, problem_of
 from ._disturbance import Disturbance
 from ._network import build
 
@@ -57,14 +57,15 @@ def _disturbance(size: int, times: Array, w: Any, noise: Any, seed: Any) -> Dist
 
 
 def _method(design: Design, horizon: float) -> str:
-    team, stages = design.team, {s for r in design._solution.reactions for s in r.stages}
-    loops = [a.A + k.L @ a.C for a, k in zip(team._statement.agents, team._filters)]
-    modes = [*map(np.linalg.eigvals, loops), *(stage.solution.modes for stage in stages)]
+    solution = solution_of(design)
+    regulators = {own for r in solution.reactions for own in (r.last, r.source.regulator)}
+    loops = [own.agent.A + own.kalman.L @ own.agent.C for own in solution.local]
+    modes = [*map(np.linalg.eigvals, loops), *(regulator.modes for regulator in regulators)]
     return "Radau" if -np.concatenate(modes).real.min() * horizon > _STIFF else "RK45"
 
 
 def _response(team: Team, times: Array, signals: dict[str, Array]) -> Any:
-    statement = team._statement
+    problem = problem_of(team)
     for kind in ("u", "y", "applied"):
         signals[kind] = np.vstack([signals[f"{name}.{kind}"] for name in team.names])
     signals["x"] = np.vstack([signals[f"{n}.x"][:k] for n, k in zip(team.names, team.nstates)])
@@ -73,9 +74,9 @@ def _response(team: Team, times: Array, signals: dict[str, Array]) -> Any:
         signals["z"],
         signals["x"],
         signals["w"],
-        output_labels=list(statement.z_labels),
-        state_labels=statement.labels("states"),
-        input_labels=list(statement.w_labels),
+        output_labels=list(problem.z_labels),
+        state_labels=problem.labels("states"),
+        input_labels=list(problem.w_labels),
         title="Simulation of the network",
         sysname="network",
         plot_inputs=False,
@@ -128,10 +129,10 @@ def simulate(
     >>> run.signals["follow.nu_tilde_from_lead"].shape
     (1, 11)
     """
-    team, times = require_design(design).team, time_points(timepts)
+    problem, times = solution_of(design).problem, time_points(timepts)
     if rtol is not None and not 1e-13 <= rtol <= 1e-2:
         raise ValueError(f"rtol must be between 1e-13 and 1e-2, not {rtol!r}")
-    disturbance = _disturbance(len(team._statement.w_labels), times, w, noise, seed)
+    disturbance = _disturbance(len(problem.w_labels), times, w, noise, seed)
     bd = build(design, form, disturbance, times[0], initial_state, plants, actuators, link_delays)
     horizon = float(times[-1] - times[0])
     settings = {"method": method or _method(design, horizon)} | ({"rtol": rtol} if rtol else {})
@@ -144,4 +145,4 @@ def simulate(
         except RuntimeError as error:
             # bdsim wraps what a user's function raises in a "Fatal failure".
             raise error.__cause__ or error from None
-    return _response(team, times, probe.signals)
+    return _response(design.team, times, probe.signals)

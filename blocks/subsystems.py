@@ -9,12 +9,12 @@ from bdsim.blockdiagram import BlockDiagram
 from bdsim.blocks import Constant, InPort, Null, OutPort
 
 from .._base.arrays import duration
+from .._controllers.wiring import Block
 from .._core.improper import require_proper, simplified
 from .._core.model import Model
 from .._systems.elements import fir_from_parts
 from .._systems.operands import model_of, state_space
-from .._team.realization import AgentController
-from .._team.wiring import Block
+from .._team.realization import AgentController, wiring_of
 from ._ports import free_name, port_sizes
 from .linear import Observer, Regulator, StateSpace
 from .memory import FIR, Delay
@@ -136,7 +136,7 @@ class Agent(SubsystemBlock):
                     f"{list(agent.delays)}"
                 )
             delays[sender] = duration(seconds, f"the delay from {sender!r}", infinite=True)
-        wiring, bd = agent._wiring, BlockDiagram()
+        wiring, bd = wiring_of(agent), BlockDiagram()
         takes = [signal.key for signal in (wiring.y, *wiring.received)]
         gives = [signal.key for signal in (wiring.u, *wiring.sent)]
         inport, outport = InPort(len(takes), bd=bd), OutPort(len(gives), bd=bd)

@@ -4,9 +4,17 @@
 and returns the same type. The bdsim blocks are in `ctrl_delay.blocks`.
 """
 
-from ._analysis.approximation import pade, sample_system
-from ._analysis.delay_margins import delay_margin
-from ._analysis.margins import bandwidth, margin, stability_margins
+from ._analysis.approximation import c2d, pade, sample_system
+from ._analysis.direct import (
+    damp,
+    dcgain,
+    evalfr,
+    frequency_response,
+    negate,
+    singular_values_response,
+)
+from ._analysis.margins import bandwidth, delay_margin, margin, stability_margins
+from ._analysis.minimal import minreal
 from ._analysis.norms import norm
 from ._analysis.nyquist import nyquist_response
 from ._analysis.spectrum import is_stable, pole_zero_map, poles, zeros
@@ -17,13 +25,24 @@ from ._analysis.time_response import (
     initial_response,
     step_response,
 )
-from ._base.errors import AccuracyError, AssumptionError, DelayWarning, LimitError
+from ._base.errors import (
+    AccuracyError,
+    AssumptionError,
+    DelayWarning,
+    IllPosedError,
+    LimitError,
+    NotRationalError,
+)
 from ._plots.agent import agent_plot
 from ._plots.frequency import (
+    bode,
     bode_plot,
+    nichols,
     nichols_plot,
+    nyquist,
     nyquist_plot,
     pole_zero_plot,
+    pzmap,
     singular_values_plot,
 )
 from ._plots.kernel import kernel_plot
@@ -53,9 +72,11 @@ __all__ = [
     "DelaySystem",
     "DelayWarning",
     "Design",
+    "IllPosedError",
     "LimitError",
     "LoopShift",
     "Message",
+    "NotRationalError",
     "PadeComparison",
     "Realization",
     "Score",
@@ -63,15 +84,21 @@ __all__ = [
     "agent_plot",
     "append",
     "bandwidth",
+    "bode",
     "bode_plot",
+    "c2d",
     "combine_tf",
     "compare_pade",
     "completion",
     "cost_sweep",
+    "damp",
+    "dcgain",
     "delay",
     "delay_margin",
+    "evalfr",
     "feedback",
     "forced_response",
+    "frequency_response",
     "impulse_response",
     "initial_response",
     "interconnect",
@@ -80,10 +107,14 @@ __all__ = [
     "lft",
     "loop_shift",
     "margin",
+    "minreal",
     "mismatch_cost",
+    "negate",
     "network_plot",
+    "nichols",
     "nichols_plot",
     "norm",
+    "nyquist",
     "nyquist_plot",
     "nyquist_response",
     "pade",
@@ -92,10 +123,12 @@ __all__ = [
     "pole_zero_map",
     "pole_zero_plot",
     "poles",
+    "pzmap",
     "sample_system",
     "score",
     "series",
     "singular_values_plot",
+    "singular_values_response",
     "stability_margins",
     "step_info",
     "step_response",

@@ -41,7 +41,15 @@ def members(cls):
 
 
 def names():
-    results = ["Design", "Realization", "AgentController", "Candidate", "PadeComparison", "CostSweep", "Score"]
+    results = [
+        "Design",
+        "Realization",
+        "AgentController",
+        "Candidate",
+        "PadeComparison",
+        "CostSweep",
+        "Score",
+    ]
     found = {}
     for package in (cd, blocks):
         for name in package.__all__:

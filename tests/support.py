@@ -54,19 +54,22 @@ def plant_of(data):
     return P, sizes
 
 
-def team_of(data):
+def team_of(data, result=()):
+    """The team of a reference problem, with the dead times and the bias of one of its results."""
     P, sizes = plant_of(data)
-    return cd.Team.from_plant(P, *sizes)
+    options = {key: result[key] for key in ("input_delay", "output_delay", "bias") if key in result}
+    return cd.Team.from_plant(P, *sizes, **options)
 
 
 def solved(name, index):
     """A reference problem's data, one of its results, and the design for it."""
     data = reference(name)
     result = data["results"][index]
-    if "links" in data:
-        return data, result, cd.synthesize(team_of(data), data["links"], data["link_delay"])
-    delay = result["steps"] * data["dt"] if "dt" in data else result["delay"]
-    return data, result, cd.synthesize(team_of(data), data["S"], delay)
+    team = team_of(data, result)
+    team = team.sample(result["dt"]) if "dt" in result else team
+    delay = result["steps"] * data["dt"] if "dt" in data else result.get("delay")
+    graph, delay = data.get("links", data.get("S")), data.get("link_delay", delay)
+    return data, result, cd.synthesize(team, graph, delay, reach=result.get("reach"))
 
 
 def response_of(result):

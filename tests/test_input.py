@@ -225,7 +225,7 @@ def test_a_bad_graph_or_delay_is_refused(graph, delay, kind, message):
         cd.synthesize(formation(3), graph, delay)
 
 
-@pytest.mark.parametrize("agents", [CART, [CART, "cart", CART], [CART, CART * cd.delay(1), CART]])
+@pytest.mark.parametrize("agents", [CART, [CART, "cart", CART], [CART, ct.frd([1], [1]), CART]])
 def test_agents_of_the_wrong_type_are_refused(agents):
     with pytest.raises(TypeError):
         cd.Team(**formation_arguments(3) | {"agents": agents})

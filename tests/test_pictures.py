@@ -11,6 +11,7 @@ from support import chain, formation, ring, solved
 
 import ctrl_delay as cd
 from ctrl_delay._plots.sheet import GREEN
+from ctrl_delay._team.realization import wiring_of
 
 
 def shapes(figure, kind):
@@ -24,7 +25,7 @@ def green_blocks(figure):
 @pytest.mark.parametrize(("form", "green"), [("paper", 6), ("innovation", 4)])
 def test_an_agent_has_an_arrow_for_each_wire_and_green_for_the_delay(form, green):
     agent = cd.synthesize(formation(3), chain(3), 0.3).realize(form).agents[1]
-    figure, wiring = agent.plot(), agent._wiring
+    figure, wiring = agent.plot(), wiring_of(agent)
     wires = sum(len(block.inputs) for block in wiring.blocks) + 1 + len(wiring.sent)
     assert len(shapes(figure, Polygon)) == wires
     assert green_blocks(figure) == green

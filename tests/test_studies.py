@@ -7,7 +7,7 @@ import pytest
 from support import assert_close, chain, formation, reference, ring, solved, team_of
 
 import ctrl_delay as cd
-from ctrl_delay._team import subteam
+from ctrl_delay._synthesis import regulators
 
 
 @pytest.fixture(scope="module")
@@ -144,8 +144,8 @@ def test_a_sweep_gives_the_reference_costs(name):
 
 
 def test_a_sweep_solves_each_riccati_equation_once(monkeypatch):
-    team, solved_sizes, ric = formation(4), [], subteam.ric
-    monkeypatch.setattr(subteam, "ric", lambda p: solved_sizes.append(len(p.A)) or ric(p))
+    team, solved_sizes, ric = formation(4), [], regulators.ric
+    monkeypatch.setattr(regulators, "ric", lambda p: solved_sizes.extend(map(len, p.A)) or ric(p))
     graphs = {"_ring $1": ring(4), "chain": nx.path_graph(4, nx.DiGraph)}
     sweep = cd.cost_sweep(team, graphs, np.linspace(0, 2, 50))
     assert sorted(solved_sizes) == [6, 9, 12]

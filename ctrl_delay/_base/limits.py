@@ -22,6 +22,11 @@ class Limit:
             )
 
 
+_REACH = (
+    "Give synthesize a reach, such as reach=2, or a smaller one, so that fewer agents answer each "
+    "innovation."
+)
+
 STEPS = Limit("simulation steps", 500_000, "Shorten the horizon or loosen rtol.")
 STORED = Limit(
     "stored numbers",
@@ -34,13 +39,16 @@ PADE_ORDER = Limit(
 DENSE = Limit(
     "states and channels in one dense realization",
     6_000,
-    "Work agent by agent, as with design.realize().agents[i], or with a lower order.",
+    "Work agent by agent, as with design.realize().agents[i], or with a smaller reach or order.",
 )
 RICCATI = Limit(
     "states in one Riccati equation",
     4_000,
-    "Cut the graph into smaller groups, so that no agent's news reaches so many others.",
+    _REACH,
 )
+RICCATI_STORED = Limit("stored numbers in all Riccati solutions", 200_000_000, _REACH)
+PAIRS = Limit("pairs of a sender and a receiver", 5_000_000, _REACH)
+WORK = Limit("billion arithmetic operations in one design", 100_000, _REACH)
 SAMPLED = Limit(
     "states in a sampled realization",
     6_000,

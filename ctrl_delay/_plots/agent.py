@@ -6,8 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from .._team.realization import AgentController
-from .._team.wiring import Block, Signal
+from .._controllers.wiring import Block, Signal
+from .._team.realization import AgentController, wiring_of
 from .router import DOWN, LEFT, RIGHT, UP, Pin, Point, moved, route
 from .sheet import GREEN, WHITE, Sheet
 from .text import literal
@@ -68,7 +68,7 @@ class _Box:
 
 def _merged(agent: AgentController) -> list[Block]:
     """The blocks, where the first link may stand for all."""
-    blocks, links = list(agent._wiring.blocks), agent._wiring.links
+    blocks, links = list(wiring_of(agent).blocks), wiring_of(agent).links
     if len(links) <= _SEPARATE_LINKS and len({message.delay for message in agent.receives}) > 1:
         return blocks
     gone = {signal.key for link in links[1:] for signal in link.outputs}
@@ -151,7 +151,7 @@ def _entrances(
     sheet: Sheet, agent: AgentController, blocks: list[Block], at: dict[str, _Box]
 ) -> dict[Any, Pin]:
     """Name what comes in at the left edge, and give the pin of each such signal."""
-    links, rows = [block for block in blocks if block.role == "link"], {agent._wiring.y: 1}
+    links, rows = [block for block in blocks if block.role == "link"], {wiring_of(agent).y: 1}
     for link in links:
         box = at[link.name]
         rows |= {s: y for s, ((_, y), _) in zip(link.inputs, box.pins(-1, len(link.inputs)))}
@@ -166,7 +166,7 @@ def _exits(
     sheet: Sheet, agent: AgentController, at: dict[str, _Box]
 ) -> list[tuple[Any, list[Pin]]]:
     """Name what leaves at the right edge, and give the pin of each such signal."""
-    wiring, (x, y) = agent._wiring, at["control"].centre
+    wiring, (x, y) = wiring_of(agent), at["control"].centre
     if agent.form == "paper":
         rows = [-8, -6] if not agent.delays else [12, 10]
     else:
@@ -202,7 +202,7 @@ def _draw_wires(
         sheet.disc(point)
     for (block, k), wire in zip(ports, wires):
         if block.role == "sum" and block.name != "message":
-            negative = block.system.D[0, sum(map(len, block.inputs[:k]))] < 0
+            negative = block.model.D[0, sum(map(len, block.inputs[:k]))] < 0
             _draw_sign(sheet, at[block.name], wire, negative)
     return max(y for _, y in [*cells, *(point for wire in wires for point in wire)])
 

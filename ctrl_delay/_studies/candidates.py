@@ -1,27 +1,96 @@
 """Designs that ignore or approximate the delays, and what they achieve behind the real ones."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
+import control as ct
 import numpy as np
 
 from .._analysis.approximation import pade_order
-from .._base.arrays import Array, indices
+from .._analysis.norms import norm
+from .._base.arrays import Array
 from .._base.caching import Lazy
 from .._base.progress import progress_bar
 from .._base.threads import one_thread
+from .._controllers import dense, youla
 from .._core import algebra
 from .._core.model import Model
-from .._team import youla
-from .._team.design import Design, synthesize
-from .._team.reaction import estimation_cost
-from .._team.team import Team
-from .pade_filter import PadeFilter, Subproblem, spoilt
+from .._problem import network
+from .._problem.links import Links
+from .._problem.problem import Problem
+from .._synthesis.cost import team_cost
+from .._synthesis.local import local_designs
+from .._synthesis.reaction import estimation_terms
+from .._synthesis.solution import Solution, Solver
+from .._systems.delay_system import plain
+from .._systems.operands import model_of
+from .._team.design import Delays, Design, Graph, solution_of, synthesize
+from .._team.team import Team, solver_for
+from .pade_agents import with_approximants
+from .pade_filter import PadeFilter, Subproblem, ill_conditioned
+from .true_loop import true_loop
 
 # A true cost may come out this fraction below the optimum by rounding, and then is the optimum.
 _ROUNDING = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class _Exact:
+    """An exact design, behind links whose pairs take the times `arrival` if those are given."""
+
+    solution: Solution
+    arrival: Array | None = None
+
+    def controller(self, name: str, real: bool) -> ct.LTI:
+        parameter = youla.parameter(self.solution, True, self.arrival if real else None)
+        return dense.controller(self.solution.problem, self.solution.local, parameter, name)
+
+    def closed_loop(self, name: str) -> ct.LTI:
+        parameter = youla.parameter(self.solution, False, self.arrival)
+        return dense.closed_loop(self.solution.problem, self.solution.local, parameter, name)
+
+    @property
+    def nstates(self) -> int:
+        tails = {reaction.last for reaction in self.solution.reactions}
+        observers = sum(len(own.kalman.L) for own in self.solution.local)
+        return observers + sum(len(tail.X) for tail in tails if len(tail.members) > 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Approximate:
+    """Padé filters on a team without dead times, which stands for the true `problem`."""
+
+    problem: Problem
+    team: Solver
+    filters: list[PadeFilter]
+    arrival: Array
+
+    def _parameter(self, real: bool) -> Model:
+        """The map from e to v, behind the real links or the approximants."""
+        problem = self.team.problem
+        shape = problem.u[-1].stop, problem.y[-1].stop
+        parts = [(Model.static(np.zeros(shape)), np.arange(shape[0]), np.arange(shape[1]))]
+        for own in self.filters:
+            members = np.array(own.subproblem.members)
+            times = own.subproblem.for_inputs(self.arrival[members, own.agent])
+            links = youla.delays_on(times, problem.time) if real else own.subproblem.approximants
+            where = problem.inputs_of(members), np.r_[problem.y[own.agent]]
+            parts.append((algebra.product(links, own.model), *where))
+        return algebra.placed(parts, shape)
+
+    def controller(self, name: str, real: bool) -> ct.LTI:
+        return dense.controller(self.team.problem, self.team.local, self._parameter(real), name)
+
+    def closed_loop(self, name: str) -> ct.LTI:
+        if self.problem.has_dead_time:
+            return true_loop(self.problem, model_of(self.controller(name, True)), name).system
+        return dense.closed_loop(self.problem, self.team.local, self._parameter(True), name)
+
+    @property
+    def nstates(self) -> int:
+        observers = sum(len(own.kalman.L) for own in self.team.local)
+        return observers + sum(own.model.nstates for own in self.filters)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,13 +100,22 @@ class Candidate(Lazy):
     Attributes
     ----------
     name : str
+        The name of its row in a comparison.
     predicted_cost : float
         The cost on the model that it was designed for.
     true_cost : float
         The cost on the real network: behind the real delays, and with only the real links.
     optimal_cost : float
+        The cost of the exact design.
     nstates : int
         The states of `controller`, apart from its delays and FIR blocks.
+
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)], 1, 1, 1, 0.01, input_delay=3)
+    >>> [cd.pade_design(team, [[0]], 0, order).stable for order in (0, 4)]
+    [False, True]
     """
 
     name: str
@@ -45,8 +123,7 @@ class Candidate(Lazy):
     true_cost: float
     optimal_cost: float
     nstates: int
-    _team: Team
-    _parameter: Callable[[bool], Model]
+    _systems: _Exact | _Approximate
 
     @property
     def excess(self) -> float:
@@ -59,98 +136,112 @@ class Candidate(Lazy):
         return bool(np.isfinite(self.true_cost))
 
     @cached_property
-    def controller(self) -> Any:
+    def controller(self) -> ct.LTI:
         """From y to u as it runs on the real network, where it has the true cost."""
-        return youla.controller(self._team, self._parameter(True), self.name)
+        return self._systems.controller(self.name, real=True)
 
     @cached_property
-    def nominal_controller(self) -> Any:
+    def nominal_controller(self) -> ct.LTI:
         """From y to u as designed, with the predicted cost; a `StateSpace` unless it is exact."""
-        system = youla.controller(self._team, self._parameter(False), self.name)
-        return system if system._model.channels else system.to_ss()
+        return plain(self._systems.controller(self.name, real=False))
 
     @cached_property
-    def closed_loop(self) -> Any:
+    def closed_loop(self) -> ct.LTI:
         """From w to z on the real network."""
-        return youla.closed_loop(self._team, self._parameter(True), self.name)
+        return self._systems.closed_loop(self.name)
 
     def __repr__(self) -> str:
         costs = f"predicts {self.predicted_cost:.8g}, costs {self.true_cost:.8g}"
         return f"<Candidate {self.name}: {costs}; the optimum is {self.optimal_cost:.8g}>"
 
 
-def _parameter(team: Team, filters: list[PadeFilter], arrival: Array, real: bool) -> Model:
-    """The map from e to v, behind the real links or the approximants."""
-    shape, statement = (sum(team.ncon), sum(team.nmeas)), team._statement
-    parts = [(Model.static(np.zeros(shape)), np.arange(shape[0]), np.arange(shape[1]))]
-    for own in filters:
-        members, links = own.subproblem.members, own.subproblem.approximants
-        if real:
-            times, cut = own.subproblem.for_inputs(arrival[members, own.agent]), np.zeros((1, 1))
-            links = algebra.stack(
-                [Model.delay(t, 1) if t < np.inf else Model.static(cut) for t in times]
-            )
-        rows, columns = indices(statement.u[j] for j in members), indices([statement.y[own.agent]])
-        parts.append((algebra.product(links, own.model), rows, columns))
-    return algebra.placed(parts, shape)
-
-
 @one_thread
-def approximate(name: str, design: Design, assumed: Array, order: int) -> Candidate:
+def _approximate(name: str, design: Design, assumed: Array, order: int) -> Candidate:
     """The design of one Padé order for the `assumed` arrival times, on the design's network."""
-    team, arrival = design.team, design._solution.network.arrival
-    if team.dt:
-        raise ValueError(
-            "Padé designs are for continuous time; in discrete time the exact controller is a "
-            "plain StateSpace already"
-        )
+    solution = solution_of(design)
+    problem, arrival = solution.problem, solution.network.dense()
+    team = Solver(problem, solution.local)
+    if problem.has_dead_time:
+        model = with_approximants(problem, order)
+        team = Solver(model, local_designs(model))
     subproblems: dict[Any, Subproblem] = {}
-    filters, predicted, true = [], 0.0, 0.0
-    for i in progress_bar(name, range(len(team))):
+    filters = []
+    predicted = true = float(sum(estimation_terms(own).sum() for own in team.local))
+    for i in progress_bar(name, range(len(problem))):
         members = tuple(np.flatnonzero(np.isfinite(assumed[:, i])).tolist())
         key = members, tuple(assumed[members, i] * bool(order))
         own = PadeFilter(subproblems.setdefault(key, Subproblem(team, *key, order)), i)
-        predicted += estimation_cost(team, i) + own.predicted_cost
-        true += estimation_cost(team, i) + own.true_cost(arrival[members, i])
+        predicted += own.predicted_cost
+        if not problem.has_dead_time:
+            true += own.true_cost(arrival[members, i])
         # An agent that nobody hears has nothing to add to its own regulator.
         filters += [own] * (len(members) > 1)
+    systems = _Approximate(problem, team, filters, arrival)
+    if problem.has_dead_time:
+        # The model's error puts the delays inside the loop, which may even be unstable.
+        true = true_loop(problem, model_of(systems.controller(name, real=True))).cost()
     if true < design.cost * (1 - _ROUNDING):
-        raise spoilt(order)
-    true = max(true, design.cost)
-    nstates = sum(team.nstates) + sum(own.model.nstates for own in filters)
-    parameter = partial(_parameter, team, filters, arrival)
-    return Candidate(name, predicted, true, design.cost, nstates, team, parameter)
-
-
-def _optimal_parameter(design: Design, real: bool) -> Model:
-    return design._parameter
+        raise ill_conditioned(order)
+    return Candidate(name, predicted, max(true, design.cost), design.cost, systems.nstates, systems)
 
 
 def exact(design: Design) -> Candidate:
     """The optimum itself."""
-    tails = {reaction.stages[-1] for reaction in design._solution.reactions}
-    nstates = sum(design.team.nstates) + sum(len(tail.x) for tail in tails if len(tail.members) > 1)
-    parameter = partial(_optimal_parameter, design)
-    return Candidate(
-        "exact", design.cost, design.cost, design.cost, nstates, design.team, parameter
-    )
+    systems = _Exact(solution_of(design))
+    return Candidate("exact", design.cost, design.cost, design.cost, systems.nstates, systems)
 
 
-def of_order(design: Design, order: Any) -> Candidate:
+def instant(name: str, design: Design, links: Links, reach: int | None = None) -> Candidate:
+    """The optimum for some links without delay, on the design's network."""
+    solver = solver_for(design.team)
+    assumed = network.connect(solver.problem, links, 0.0, reach)
+    if not solver.problem.has_dead_time:
+        return _approximate(name, design, assumed.dense(), 0)
+    real = solution_of(design).network.dense()[assumed.receivers, assumed.senders]
+    systems = _Exact(solver.solve(assumed), real)
+    true = max(float(norm(systems.closed_loop(name), 2) ** 2), design.cost)
+    predicted = team_cost(systems.solution).checked()
+    return Candidate(name, predicted, true, design.cost, systems.nstates, systems)
+
+
+def continuous_design(team: Team, graph: Graph, delay: Delays, reach: int | None) -> Design:
+    if solver_for(team).problem.time.discrete:
+        raise ValueError(
+            "Padé designs are for continuous time; in discrete time the exact controller is a "
+            "plain StateSpace already"
+        )
+    return synthesize(team, graph, delay, reach=reach)
+
+
+def of_order(design: Design, order: int) -> Candidate:
     order = pade_order(order)
-    return approximate(f"Padé {order}", design, design._solution.network.arrival, order)
+    return _approximate(f"Padé {order}", design, solution_of(design).network.dense(), order)
 
 
-def pade_design(team: Team, graph: Any, delay: Any, order: int) -> Candidate:
+def pade_design(
+    team: Team, graph: Graph, delay: Delays, order: int, *, reach: int | None = None
+) -> Candidate:
     """The H2 design for a plant whose delays are replaced by Padé approximants.
 
-    Each agent solves an ordinary H2 problem, with the (order, order) approximant in front of its
-    descendants' inputs. Order 0 ignores the delay. The other arguments are those of `synthesize`.
+    Each agent solves an ordinary H2 problem, with the approximant in front of its descendants'
+    inputs. An agent's own dead times become states of its model.
+
+    Parameters
+    ----------
+    team, graph, delay, reach
+        As in `synthesize`.
+    order : int
+        The degree of the approximant's numerator and denominator. Order 0 ignores the delays.
+
+    Returns
+    -------
+    Candidate
 
     Examples
     --------
-    >>> rough = cd.pade_design(team, [[0, 0], [1, 0]], 0.3, order=1)
-    >>> bool(rough.true_cost > design.cost)
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> cd.pade_design(team, [[0, 0], [1, 0]], 0.3, order=1).excess > 0
     True
     """
-    return of_order(synthesize(team, graph, delay), order)
+    return of_order(continuous_design(team, graph, delay, reach), order)

@@ -1,7 +1,7 @@
 """The exact design beside Padé designs and the limiting cases."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from .._analysis.approximation import pade_order
 from .._plots import comparison as plots
-from .._team.design import Design, synthesize
-from .._team.network import with_common_delay
-from .._team.team import Team
+from .._problem.links import Links
+from .._team.design import Delays, Design, Graph, solution_of
+from .._team.team import Team, problem_of
 from . import candidates
 from .candidates import Candidate
 
@@ -79,9 +79,9 @@ class PadeComparison:
 
     def _first_link(self) -> tuple[int, int]:
         """A sender and its nearest receiver, or agent 0 twice."""
-        heard = (r.agent for r in self.design._solution.reactions if len(r.stages[-1].members) > 1)
-        order = self.design._solution.descendants(next(heard, 0))
-        return order[0], order[:2][-1]
+        orders = (reaction.schedule.members for reaction in solution_of(self.design).reactions)
+        sender, receiver = next((order[:2] for order in orders if len(order) > 1), (0, 0))
+        return int(sender), int(receiver)
 
     def _systems(self, kind: str) -> list[Any]:
         return [getattr(row, kind) for row in (self.exact, *self.pade.values())]
@@ -94,7 +94,7 @@ class PadeComparison:
         `inputs` and `outputs` choose measurements and controls by name or index. The default is
         from one sender to itself and to its first receiver.
         """
-        agents = [self.design.team._statement.agents[i] for i in dict.fromkeys(self._first_link())]
+        agents = [problem_of(self.design.team).agents[i] for i in dict.fromkeys(self._first_link())]
         inputs = agents[0].outputs[0] if inputs is None else inputs
         outputs = [agent.inputs[0] for agent in agents] if outputs is None else outputs
         return plots.overlaid_bode(self._systems("controller"), inputs, outputs, omega)
@@ -114,37 +114,55 @@ class PadeComparison:
         sender's first disturbance, and the three outputs on which the designs differ most.
         """
         if inputs is None:
-            statement = self.design.team._statement
-            own = statement.noise[statement.x[self._first_link()[0]]].indices
+            noise = problem_of(self.design.team).agents[self._first_link()[0]].noise
+            own = noise.w[noise.B1.any(axis=0)]
             inputs = int(own.min()) if len(own) else 0
         return plots.overlaid_steps(self._systems("closed_loop"), inputs, outputs, timepts)
 
 
-def compare_pade(team: Team, graph: Any, delay: Any, orders: Any = (0, 1, 2, 4)) -> PadeComparison:
+def compare_pade(
+    team: Team,
+    graph: Graph,
+    delay: Delays,
+    orders: int | Iterable[int] = (0, 1, 2, 4),
+    *,
+    reach: int | None = None,
+) -> PadeComparison:
     """The exact design beside Padé designs, and those for no, instant and full communication.
 
-    Each is priced on its own model and on the real network. Order 0 ignores the delay. The other
-    arguments are those of `synthesize`.
+    Each has a cost on its own model and one on the real network. The last three treat the agents'
+    own dead times exactly.
+
+    Parameters
+    ----------
+    team, graph, delay, reach
+        As in `synthesize`.
+    orders : int or list of int
+        The Padé orders. Order 0 ignores the delays.
+
+    Returns
+    -------
+    PadeComparison
 
     Examples
     --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
     >>> table = cd.compare_pade(team, [[0, 0], [1, 0]], 0.3, orders=(0, 2))
-    >>> bool(table.pade[0].excess > table.pade[2].excess > 0)
+    >>> table.pade[0].excess > table.pade[2].excess > 0
     True
     """
-    orders = sorted(
-        set(map(pade_order, np.ravel(orders if np.isscalar(orders) else list(orders)).tolist()))
-    )
-    design = synthesize(team, graph, delay)
-    pade = {order: candidates.of_order(design, order) for order in orders}
-    everyone = np.zeros((len(team),) * 2)
-    nobody = np.where(np.eye(len(team)), 0.0, np.inf)
-    linked = with_common_delay(design._links, 0.0).arrival
+    given = np.ravel(list(orders) if isinstance(orders, Iterable) else orders).tolist()
+    rising = sorted(set(map(pade_order, given)))
+    design = candidates.continuous_design(team, graph, delay, reach)
+    pade = {order: candidates.of_order(design, order) for order in rising}
+    count = len(team)
+    ring = Links.between(count, np.arange(count), np.roll(np.arange(count), 1))
     return PadeComparison(
         design,
         candidates.exact(design),
         pade,
-        candidates.approximate("no communication", design, nobody, 0),
-        candidates.approximate("instant", design, linked, 0),
-        candidates.approximate("centralized", design, everyone, 0),
+        candidates.instant("no communication", design, Links.between(count, [], [])),
+        candidates.instant("instant", design, solution_of(design).network.links, design.reach),
+        candidates.instant("centralized", design, ring),
     )

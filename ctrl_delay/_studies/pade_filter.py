@@ -11,16 +11,16 @@ from .._base.errors import AccuracyError
 from .._core import algebra
 from .._core.model import Model
 from .._numerics.pade import pade_delay
-from .._team.reaction import local_gain
-from .._team.riccati import NoSolutionError, Problem, ric
-from .._team.subteam import Members, control_problem
-from .._team.team import Team
+from .._synthesis.lq import LQ, control_problem
+from .._synthesis.regulators import Members
+from .._synthesis.riccati import Failure, ric
+from .._synthesis.solution import Solver
 
 # A true cost is accepted once a pass of refinement moves it by less than this fraction.
 _SETTLED, _PASSES = 1e-8, 4
 
 
-def spoilt(order: int) -> AccuracyError:
+def ill_conditioned(order: int) -> AccuracyError:
     return AccuracyError(
         f"the Padé design of order {order} cannot be computed in double precision: the "
         "approximant's poles are too far from the plant's. Lower the order"
@@ -31,33 +31,32 @@ def spoilt(order: int) -> AccuracyError:
 class Subproblem:
     """Some agents under `u = Floc x + v`, whose v pass the approximants of the given delays."""
 
-    team: Team
+    team: Solver
     members: Members
     delays: tuple[float, ...]
     order: int
 
     @property
     def nstates(self) -> int:
-        nstates, ncon = self.team.nstates, self.team.ncon
-        lags = sum(ncon[j] for j, delay in zip(self.members, self.delays) if delay)
-        return sum(nstates[j] for j in self.members) + self.order * lags
+        delayed = np.count_nonzero(self.for_inputs(self.delays))
+        return int(self.team.problem.nstates[list(self.members)].sum() + self.order * delayed)
 
     def for_inputs(self, values: Array | tuple[float, ...]) -> Array:
         """A value for each member, repeated for each of its inputs."""
-        return np.repeat(values, np.take(self.team.ncon, self.members))
+        return np.repeat(values, self.team.problem.ncon[list(self.members)])
 
     @cached_property
-    def _plant(self) -> tuple[Problem, Array]:
+    def _plant(self) -> tuple[LQ, Array]:
         limits.RICCATI.check(self.nstates)
-        problem = control_problem(self.team._statement, self.members)
-        return problem, local_gain(self.team, self.members)
+        gains = [self.team.local[j].regulator.F for j in self.members]
+        return control_problem(self.team.problem, np.array(self.members)), linalg.block_diag(gains)
 
     def driven_by(self, A: Array, C: Array) -> tuple[Array, Array]:
         """The dynamics and the weight of `[x; xi]` when `xi' = A xi` and `v = C xi`."""
-        (p, Floc), extra = self._plant, len(A)
-        T = np.block([[np.eye(len(p.A)), np.zeros((len(p.A), extra))], [Floc, C]])
+        p, Floc = self._plant
+        T = np.block([[np.eye(len(p.A)), np.zeros((len(p.A), len(A)))], [Floc, C]])
         rates = np.vstack([np.hstack([p.A, p.B]) @ T, np.pad(A, ((0, 0), (len(p.A), 0)))])
-        return rates, linalg.symmetric(T.T @ np.block([[p.Q, p.N], [p.N.T, p.R]]) @ T)
+        return rates, linalg.symmetric(T.T @ p.weight @ T)
 
     @cached_property
     def approximants(self) -> Model:
@@ -67,19 +66,22 @@ class Subproblem:
     @cached_property
     def optimum(self) -> tuple[Array, Array, Array]:
         """`X`, the gain that gives v, and the closed loop."""
-        (p, Floc), lags = self._plant, self.approximants
+        p, Floc = self._plant
+        pade = self.approximants
         # With u as the input, the approximants' states have no weight, and not one of rounding.
         # Their feedthrough is 1 or -1, so v = D (u - known @ [x; their states]).
-        known, into = np.hstack([Floc, lags.C]), lags.B @ lags.D
-        A = linalg.block_diag([p.A, lags.A])
+        known = np.hstack([Floc, pade.C])
+        into = pade.B @ pade.D
+        A = linalg.block_diag([p.A, pade.A])
         A[len(p.A) :] -= into @ known
-        Q, N = np.pad(p.Q, (0, lags.nstates)), np.pad(p.N, ((0, lags.nstates), (0, 0)))
-        problem = Problem(A, np.vstack([p.B, into]), Q, p.R, N, False)
-        try:
-            solution = ric(problem)
-        except NoSolutionError:
-            raise spoilt(self.order) from None
-        return solution.X, lags.D @ (solution.F - known), A + problem.B @ solution.F
+        Q = np.pad(p.Q, (0, pade.nstates))
+        N = np.pad(p.N, ((0, pade.nstates), (0, 0)))
+        problem = LQ(A, np.vstack([p.B, into]), Q, p.R, N, p.time)
+        # The approximants add only stable modes, which beside a short delay can look marginal.
+        (solution,) = ric(LQ.stack([problem]), screen=False)
+        if isinstance(solution, Failure):
+            raise ill_conditioned(self.order)
+        return solution.X, pade.D @ (solution.F - known), A + problem.B @ solution.F
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +94,14 @@ class PadeFilter:
     @cached_property
     def model(self) -> Model:
         team, members = self.subproblem.team, self.subproblem.members
-        L, (_, F, closed) = team._filters[self.agent].L, self.subproblem.optimum
-        first = sum(np.take(team.nstates, members[: members.index(self.agent)]).tolist())
+        _, F, closed = self.subproblem.optimum
+        L = team.local[self.agent].kalman.L[: team.problem.nstates[self.agent]]
+        first = int(team.problem.nstates[list(members[: members.index(self.agent)])].sum())
         start = np.pad(-L, ((first, len(closed) - first - len(L)), (0, 0)))
         return Model(closed, start, F, np.zeros((len(F), L.shape[1])))
 
     def _energy(self, x: Array, X: Array) -> float:
-        return float(np.sum((x.T @ X @ x) * self.subproblem.team._filters[self.agent].V))
+        return float(np.sum((x.T @ X @ x) * self.subproblem.team.local[self.agent].kalman.V))
 
     def _cost_to_go(self, A: Array, Q: Array, state: Array) -> Array:
         """The fast poles of a short delay's approximant cost digits, which more passes regain."""
@@ -110,7 +113,7 @@ class PadeFilter:
                 self._energy(state, X), self.predicted_cost
             ):
                 return X
-        raise spoilt(self.subproblem.order)
+        raise ill_conditioned(self.subproblem.order)
 
     @property
     def predicted_cost(self) -> float:
@@ -121,17 +124,22 @@ class PadeFilter:
 
         Between two arrivals, every delayed v is an output of one copy of the filter's state.
         """
-        model, times = self.model, self.subproblem.for_inputs(arrival)
-        starts, n = np.unique(times[np.isfinite(times)]), model.nstates
-        n -= self.subproblem.approximants.nstates
-        x, C, total = model.B[:n], np.zeros(model.C.shape), 0.0
+        model = self.model
+        times = self.subproblem.for_inputs(arrival)
+        starts = np.unique(times[np.isfinite(times)])
+        n = model.nstates - self.subproblem.approximants.nstates
+        x = model.B[:n]
+        C = np.zeros(model.C.shape)
+        total = 0.0
         for start, length in zip(starts, np.diff(starts, append=np.inf)):
             C[times == start] = model.C[times == start]
-            (A, Q), state = self.subproblem.driven_by(model.A, C), np.vstack([x, model.B])
+            A, Q = self.subproblem.driven_by(model.A, C)
+            state = np.vstack([x, model.B])
             X = self._cost_to_go(A, Q, state)
             total += self._energy(state, X)
             if np.isfinite(length):
                 flow = linalg.expm(A, length)
                 total -= self._energy(flow @ state, X)
-                x, C = flow[:n] @ state, C @ flow[n:, n:]
+                x = flow[:n] @ state
+                C = C @ flow[n:, n:]
         return total

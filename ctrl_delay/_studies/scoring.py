@@ -1,22 +1,19 @@
 """The true cost of a user's controller, and of a design on another network than its own."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import control as ct
 import numpy as np
 
 from .._analysis.norms import norm
-from .._analysis.spectrum import is_stable
 from .._base.errors import warn
-from .._core import algebra
+from .._controllers import dense, youla
 from .._core.improper import require_proper, simplified
-from .._systems.delay_system import as_system
-from .._systems.operands import matrices_of, model_of
-from .._team import network, youla
-from .._team.design import Design, require_design
-from .._team.realization import wired_parameter
-from .links import violations_of
+from .._problem import links, network
+from .._systems.operands import model_of
+from .._team.design import Delays, Design, solution_of
+from .true_loop import true_loop
+from .violations import violations_of
 
 # A message lists no more violations than this.
 _LISTED = 6
@@ -50,7 +47,10 @@ class Score:
         if not self.stable:
             verdict = "unstable"
         elif np.isinf(self.cost):
-            verdict = "stable, but the cost is infinite: sensor noise reaches z directly"
+            verdict = (
+                "stable, but the cost is infinite: sensor noise reaches z directly, or a bias "
+            )
+            verdict += "meets no integral action"
         else:
             verdict = f"cost {self.cost:.8g}, an excess of {self.excess:.3g}"
         more = [f"and {len(self.violations) - _LISTED} more"] * (len(self.violations) > _LISTED)
@@ -58,8 +58,8 @@ class Score:
         return "\n  ".join(lines + more)
 
 
-def score(design: Design, controller: Any) -> Score:
-    """Price any controller on a design's problem, and check that it keeps to the network.
+def score(design: Design, controller: ct.LTI) -> Score:
+    """The cost of any controller on a design's problem, and whether it keeps to the network.
 
     Parameters
     ----------
@@ -78,7 +78,8 @@ def score(design: Design, controller: Any) -> Score:
     >>> result.stable, bool(result.excess > 0), result.violations
     (True, True, ())
     """
-    team = require_design(design).team
+    solution = solution_of(design)
+    team = design.team
     model = require_proper(simplified(model_of(controller, discrete=True)))
     if model.shape != (shape := (sum(team.ncon), sum(team.nmeas))):
         raise ValueError(
@@ -92,18 +93,18 @@ def score(design: Design, controller: Any) -> Score:
             f"the controller has dt = {controller.dt} and the team has dt = {team.dt}; give both "
             "one time base"
         ) from None
-    violations = tuple(violations_of(design, model))
+    violations = tuple(violations_of(solution, model))
     if violations:
         warn(
             f"the controller does not keep to the network, so its cost cannot be had there: "
             f"{violations[0]}. Put the links' delays into it, and remove the missing links"
         )
-    loop = as_system(algebra.star(matrices_of(team.plant), model, *model.shape), team.dt)
-    cost = norm(loop, 2, print_warning=False) ** 2
-    return Score(float(cost), design.cost, bool(cost < np.inf or is_stable(loop)), violations)
+    loop = true_loop(solution.problem, model)
+    cost = loop.cost()
+    return Score(cost, design.cost, cost < np.inf or loop.is_stable(), violations)
 
 
-def mismatch_cost(design: Design, delay: Any) -> float:
+def mismatch_cost(design: Design, delay: Delays) -> float:
     """The true cost of a design when its messages take another time than it assumes.
 
     Only the links change; each agent's own blocks stay as designed. The loop stays stable, and
@@ -120,8 +121,9 @@ def mismatch_cost(design: Design, delay: Any) -> float:
     >>> bool(cd.mismatch_cost(design, 0.6) > design.cost)
     True
     """
-    team = require_design(design).team
-    arrival = network.read(team._statement, design._links, delay).arrival
-    parameter = wired_parameter(design.realize("innovation"), arrival)
-    loop = youla.closed_loop(team, parameter, "closed_loop")
-    return float(norm(loop, 2) ** 2)
+    solution = solution_of(design)
+    problem, designed = solution.problem, solution.network
+    seconds = links.read_delay(delay, None, designed.links, problem.names)
+    arrival = network.arrival_behind(designed, seconds, problem.time)
+    parameter = youla.parameter(solution, commanded=False, arrival=arrival)
+    return float(norm(dense.closed_loop(problem, solution.local, parameter, "closed_loop"), 2) ** 2)

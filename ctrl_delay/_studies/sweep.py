@@ -1,23 +1,27 @@
 """The optimal cost against the delay."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import control as ct
 import networkx as nx
 import numpy as np
 import scipy.sparse
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .._base import limits
 from .._base.arrays import Array, duration, real_array
 from .._base.progress import progress_bar
-from .._base.threads import one_thread
 from .._plots.comparison import sweep_plot
-from .._team.network import in_samples, links_of, with_common_delay
-from .._team.solution import Solver
-from .._team.team import Team
+from .._problem import network
+from .._problem.links import Links, read_delay, read_graph
+from .._synthesis.cost import team_cost
+from .._synthesis.solution import Solution, Solver, shares
+from .._team.design import Delays, Graph
+from .._team.team import Team, solver_for
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +31,7 @@ class CostSweep:
     Attributes
     ----------
     delays : array
+        Seconds, or factors if `by_link`.
     costs : array
         One for each delay. For several graphs, a row for each graph.
     labels : list of str
@@ -34,18 +39,41 @@ class CostSweep:
     instant_cost : float or array
         The cost at zero delay; for several graphs, one each.
     cost_without_communication : float
+        The limit of a long delay.
+    by_link : bool
+        Whether `delays` multiply the links' own.
+
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> plot = cd.cost_sweep(team, [[0, 0], [1, 0]], [0, 0.5, 1]).plot()
     """
 
     delays: Array
     costs: Array
     labels: list[str]
-    instant_cost: Any
+    instant_cost: float | Array
     cost_without_communication: float
+    by_link: bool = False
 
-    def plot(self, ax: Any = None) -> ct.ControlPlot:
-        """Plot the cost against the delay, with both limits marked."""
+    def plot(self, ax: Axes | None = None) -> ct.ControlPlot:
+        """Plot the cost against the delay, with both limits marked.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        ControlPlot
+        """
         curves = zip(self.labels, np.atleast_2d(self.costs), np.atleast_1d(self.instant_cost))
-        return sweep_plot(self.delays, list(curves), self.cost_without_communication, ax)
+        plot = sweep_plot(self.delays, list(curves), self.cost_without_communication, ax)
+        if self.by_link:
+            plot.axes.flat[0].set_xlabel("Factor on each link's delay")
+        return plot
 
     def __repr__(self) -> str:
         graphs = f" and {len(self.labels)} graphs" * (self.costs.ndim > 1)
@@ -69,52 +97,106 @@ def _several(graph: Any) -> dict[str, Any] | None:
     return None
 
 
-@one_thread
-def _costs(solver: Solver, links: Array, delays: Array, strictly_proper: bool) -> Array:
-    """The cost at each delay, and last at none."""
-    instant = solver.solve(with_common_delay(links, 0.0), strictly_proper).cost
-    reactions = solver.solve(with_common_delay(links, 1.0), strictly_proper).reactions
-    late, total = delays[delays > 0], 0.0
-    for reaction in progress_bar("cost sweep", reactions if len(late) else ()):
-        times = np.stack([np.zeros(len(late)), late])[: len(reaction.times)]
-        total = total + replace(reaction, times=times).cost
-    costs = np.full(len(delays) + 1, instant)
-    costs[:-1][delays > 0] = total
-    return costs
+@dataclass(frozen=True, eq=False)
+class _Sweep:
+    """One graph, whose `unit` delay is multiplied: one second for all, or each link's own."""
+
+    solver: Solver
+    links: Links
+    unit: float | Array
+    reach: int | None
+    round_up: bool
+    strictly_proper: bool
+    executor: Executor | None
+
+    def solve(self, factor: float) -> Solution:
+        with np.errstate(invalid="ignore"):
+            # A link that is instant, or dead, stays so at any factor.
+            delay = np.where(np.isin(self.unit, (0, np.inf)), self.unit, self.unit * factor)[()]
+        links = network.connect(self.solver.problem, self.links, delay, self.reach, self.round_up)
+        return self.solver.solve(links, self.strictly_proper, self.executor)
+
+    def cost(self, factor: float) -> float:
+        return team_cost(self.solve(factor), self.executor).checked()
+
+    def costs(self, factors: Array) -> Array:
+        """Where a factor leaves the order of the stages as it is, all are solved at once."""
+        problem, time = self.solver.problem, self.solver.problem.time
+        costs = np.empty(len(factors))
+        scaled = factors
+        base = 1.0
+        if problem.has_dead_time or (time.discrete and np.ndim(self.unit)):
+            scaled = np.zeros(len(factors))
+        elif time.discrete:
+            # Two samples keep a message apart from the first sample, which is a stage of its own.
+            base = 2 * time.tick
+            scaled = network.in_ticks(factors, "a delay", time, self.round_up) / 2
+        together = (scaled > 0) & np.isfinite(scaled)
+        if together.any():
+            each, _ = shares(self.solve(base).reactions, scaled[together], self.executor)
+            costs[together] = each.sum(axis=0) + problem.cost.constant
+        for k in progress_bar("cost sweep", np.flatnonzero(~together)):
+            costs[k] = self.cost(factors[k])
+        return costs
 
 
 def cost_sweep(
     team: Team,
-    graph: Any,
-    delays: Any,
+    graph: Graph | Sequence[Graph] | Mapping[str, Graph],
+    delays: ArrayLike,
     *,
+    link_delays: Delays | None = None,
+    reach: int | None = None,
+    round_up: bool = False,
     strictly_proper: bool = False,
     executor: Executor | None = None,
 ) -> CostSweep:
-    """The optimal cost for each of many common delays. Each Riccati equation is solved once.
+    """The optimal cost for each of many delays. Each Riccati equation is solved once.
 
-    `graph` may also be a list of graphs, or a dict of them by name. The other arguments are those
-    of `synthesize`.
+    Parameters
+    ----------
+    team, reach, round_up, strictly_proper, executor
+        As in `synthesize`.
+    graph : array_like or networkx graph
+        As in `synthesize`; or a list of graphs, or a dict of them by name.
+    delays : array_like
+        The common delays in seconds; with `link_delays`, the factors on those.
+    link_delays : array_like or str, optional
+        Each link's delay, as a matrix or the name of an edge attribute.
+
+    Returns
+    -------
+    CostSweep
 
     Examples
     --------
+    >>> import control as ct, numpy as np, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], np.eye(2), 1, 0.1)
     >>> graphs = {"one way": [[0, 0], [1, 0]], "both ways": [[0, 1], [1, 0]]}
     >>> cd.cost_sweep(team, graphs, np.linspace(0, 3, 31)).costs.shape
     (2, 31)
     """
-    solver = Solver(team, executor)
-    seconds = np.atleast_1d(real_array(delays, "delays", finite=False).squeeze())
-    if seconds.ndim != 1 or not len(seconds):
-        raise ValueError(f"delays must be a vector of common delays, not of shape {seconds.shape}")
-    duration(seconds.min(), "a delay", infinite=True)
-    limits.STORED.check(8 * len(seconds) * max(team.nstates) ** 2)
-    steps, several = in_samples(seconds, team.dt, "a delay"), _several(graph)
+    solver = solver_for(team)
+    factors = np.atleast_1d(real_array(delays, "delays", finite=False).squeeze())
+    if factors.ndim != 1 or not len(factors):
+        raise ValueError(
+            f"delays must be a vector of common delays, not of shape {factors.shape}. To scale the "
+            "delays of the links, give those as link_delays and the factors as delays"
+        )
+    duration(factors.min(), "a delay", infinite=True)
+    limits.STORED.check(8 * len(factors) * max(team.nstates) ** 2)
+    several = _several(graph)
     graphs = several or {"optimal": graph}
-    table = np.array(
-        [_costs(solver, links_of(g, team.names), steps, strictly_proper) for g in graphs.values()]
-    )
-    silent = solver.solve(with_common_delay(np.zeros((len(team),) * 2), 0.0), strictly_proper)
-    costs, instant = (
-        (table[:, :-1], table[:, -1]) if several else (table[0, :-1], float(table[0, -1]))
-    )
-    return CostSweep(seconds, costs, list(graphs), instant, silent.cost)
+    rows = []
+    for each in graphs.values():
+        links = read_graph(each, solver.problem.names)
+        unit = 1.0 if link_delays is None else read_delay(link_delays, each, links, team.names)
+        sweep = _Sweep(
+            solver, links, unit, network.read_reach(reach), round_up, strictly_proper, executor
+        )
+        rows.append(sweep.costs(np.r_[factors, 0]))
+    table = np.array(rows)
+    silent = team_cost(solver.solve(network.silent(solver.problem), strictly_proper)).checked()
+    costs = table[:, :-1] if several else table[0, :-1]
+    instant = table[:, -1] if several else float(table[0, -1])
+    return CostSweep(factors, costs, list(graphs), instant, silent, link_delays is not None)

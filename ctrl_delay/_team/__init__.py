@@ -1,1 +1,1 @@
-"""Team synthesis: the problem, the network, the Riccati equations and the two forms."""
+"""The public classes of the team half, which wrap the records of the steps before."""

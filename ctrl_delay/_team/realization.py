@@ -1,28 +1,17 @@
 """The controller agent by agent, as blocks."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import overload
 
-import numpy as np
+import control as ct
 
-from .._base import limits
 from .._base.arrays import Array
 from .._base.caching import Lazy
-from .._base.threads import one_thread
-from .._core.model import Model
-from .._systems.callers import namesake
-from . import innovation_form, paper_form, youla
-from .solution import Solution
-from .wiring import Signal, Wiring, Workshop, connected, labels_of, parts_of, system_of
-
-_WIRERS: dict[str, Callable[[Solution, int], Wiring]] = {
-    "paper": paper_form.wire,
-    "innovation": innovation_form.wire,
-}
-
-_NAMED_BLOCKS = ("observer", "regulator", "Pi_u", "Pi_b", "FIR", "hold")
+from .._controllers.forms import Form, FormName
+from .._controllers.wiring import Signal, Wiring, labels_of, system_of
+from .._systems.namesakes import namesake
 
 
 @dataclass(frozen=True)
@@ -32,10 +21,18 @@ class Message:
     Attributes
     ----------
     sender, receiver : str
+        The agents' names.
     delay : float
         The time that it takes, in seconds.
     signals : tuple of str
         The names of its entries, among the outputs of the sender's controller.
+
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> cd.synthesize(team, [[0, 0], [1, 0]], 0.3).realize("innovation").agents[0].sends
+    (Message(sender='agent0', receiver='agent1', delay=0.3, signals=('agent0_v[1]',)),)
     """
 
     sender: str
@@ -44,61 +41,141 @@ class Message:
     signals: tuple[str, ...]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class AgentController:
+class AgentController(Lazy):
     """One agent's controller. Blocks are joined where their signal names agree.
 
-    Attributes
-    ----------
-    name, form : str
-    observer, regulator : StateSpace
-    pi_u, pi_b : FIR or None
-        The paper's FIR blocks; None in the innovation form.
-    fir, hold : FIR, Delay or None
-        The innovation form's FIR block, and the delay on the agent's own share of v; None in the
-        paper's form. In discrete time these and the links are `StateSpace` shift registers.
-    delays : dict
-        The `Delay` on what comes in from each strict ancestor, by that agent's name.
-    blocks : dict
-        Every block by name, the sums included.
-    sends, receives : tuple of Message
+    Each block is built when it is first asked for. In discrete time the FIR blocks and the delays
+    are `StateSpace` shift registers.
+
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> agent = cd.synthesize(team, [[0, 0], [1, 0]], 0.3).realize().agents[1]
+    >>> agent.delays["agent0"].tau
+    0.3
     """
 
-    name: str
-    form: str
-    observer: Any
-    regulator: Any
-    pi_u: Any
-    pi_b: Any
-    fir: Any
-    hold: Any
-    delays: dict[str, Any]
-    blocks: dict[str, Any]
-    sends: tuple[Message, ...]
-    receives: tuple[Message, ...]
-    _wiring: Wiring
-    _origin: tuple[Solution, str, int]
+    def __init__(self, form: Form, i: int) -> None:
+        self._form = form
+        self._i = i
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _agent_controller, self._origin
+    @property
+    def _wiring(self) -> Wiring:
+        return self._form.wiring(self._i)
 
-    def _joined(self, with_links: bool) -> Any:
-        wiring = self._wiring
-        blocks = [block for block in wiring.blocks if with_links or block.role != "link"]
-        arrived = [signal for link in wiring.links for signal in link.outputs]
-        inputs = [wiring.y, *(wiring.received if with_links else arrived)]
-        outputs = [wiring.u, *wiring.sent]
-        model = connected(parts_of(blocks), inputs, outputs)
-        return system_of(model, self.observer.dt, f"{self.name}_controller", inputs, outputs)
+    def _block(self, name: str) -> ct.LTI | None:
+        return next((block.system for block in self._wiring.blocks if block.name == name), None)
+
+    @property
+    def name(self) -> str:
+        """The agent's name."""
+        return self._form.solution.problem.names[self._i]
+
+    @property
+    def form(self) -> FormName:
+        """`"paper"` or `"innovation"`."""
+        return self._form.name
+
+    @property
+    def L(self) -> Array:
+        """The Kalman gain, with `A + L C` stable. Rows for any offsets follow those of x."""
+        return self._form.solution.local[self._i].kalman.L.copy()
+
+    @property
+    def Y(self) -> Array:
+        """The covariance of the estimation error, with rows as in `L`."""
+        return self._form.solution.local[self._i].kalman.Y.copy()
+
+    @property
+    def F(self) -> Array:
+        """The gain of the agent's own regulator, with `A + B F` stable."""
+        return self._form.solution.local[self._i].regulator.F.copy()
+
+    @property
+    def X(self) -> Array:
+        """The Riccati solution of the agent's own regulator."""
+        return self._form.solution.local[self._i].regulator.X.copy()
+
+    @property
+    def observer(self) -> ct.StateSpace:
+        """The block that gives `eta` in the paper's form, and `xhat` in the other."""
+        return self._block("observer")
+
+    @property
+    def regulator(self) -> ct.StateSpace:
+        """The gain `F~` in the paper's form; in the other, the system that gives v."""
+        return self._block("regulator")
+
+    @property
+    def pi_u(self) -> ct.LTI | None:
+        """The paper's FIR block after the regulator; None in the innovation form."""
+        return self._block("Pi_u")
+
+    @property
+    def pi_b(self) -> ct.LTI | None:
+        """The paper's FIR block back to the observer; None in the innovation form."""
+        return self._block("Pi_b")
+
+    @property
+    def fir(self) -> ct.LTI | None:
+        """The innovation form's FIR block; None in the paper's form."""
+        return self._block("FIR")
+
+    @property
+    def hold(self) -> ct.LTI | None:
+        """The innovation form's delay on the agent's own share of v; None in the paper's form."""
+        return self._block("hold")
+
+    @property
+    def predictor(self) -> ct.LTI | None:
+        """The FIR block that bridges the agent's dead time; None without one."""
+        return self._block("predictor")
 
     @cached_property
-    def controller(self) -> Any:
+    def delays(self) -> dict[str, ct.LTI]:
+        """The `Delay` on what comes in from each strict ancestor, by that agent's name."""
+        return {link.inputs[0].agent: link.system for link in self._wiring.links}
+
+    @cached_property
+    def blocks(self) -> dict[str, ct.LTI]:
+        """Every block by name, the sums included."""
+        return {block.name: block.system for block in self._wiring.blocks}
+
+    def _messages(self, pairs: Iterable[int]) -> tuple[Message, ...]:
+        problem, network = self._form.solution.problem, self._form.solution.network
+        return tuple(
+            Message(
+                problem.names[network.senders[pair]],
+                problem.names[network.receivers[pair]],
+                float(network.arrival[pair] * problem.time.tick),
+                tuple(labels_of(self._form.message(pair))),
+            )
+            for pair in pairs
+        )
+
+    @cached_property
+    def sends(self) -> tuple[Message, ...]:
+        """A `Message` for each strict descendant."""
+        return self._messages(self._form.solution.reactions[self._i].schedule.pairs[1:])
+
+    @cached_property
+    def receives(self) -> tuple[Message, ...]:
+        """A `Message` for each strict ancestor."""
+        return self._messages(self._form.solution.network.incoming(self._i))
+
+    def _joined(self, with_links: bool) -> ct.LTI:
+        time = self._form.solution.problem.time
+        return system_of(self._wiring.joined(with_links), time, f"{self.name}_controller")
+
+    @cached_property
+    def controller(self) -> ct.LTI:
         """From y and the messages as they were sent, to u and the messages that it sends."""
         return self._joined(with_links=True)
 
     @cached_property
-    def onboard(self) -> Any:
-        """As `controller`, from the messages as they arrive: the part to sample and deploy."""
+    def onboard(self) -> ct.LTI:
+        """As `controller`, from the messages as they arrive."""
         return self._joined(with_links=False)
 
     plot = namesake("agent_plot")
@@ -120,137 +197,80 @@ class AgentController:
         return signal.name if signal.agent == self.name else f"{signal.name} of {signal.agent}"
 
 
-def _messages(solution: Solution, form: str, pairs: list[tuple[int, int]]) -> tuple[Message, ...]:
-    names, period = solution.team.names, float(solution.team.dt or 1)
-    content = paper_form.message if form == "paper" else innovation_form.message
-    return tuple(
-        Message(
-            names[k],
-            names[j],
-            float(solution.network.arrival[j, k] * period),
-            tuple(labels_of(content(solution, k, j))),
-        )
-        for k, j in pairs
-    )
+class Agents(Lazy, Sequence[AgentController]):
+    """The agents' controllers by position or by name."""
 
+    def __init__(self, form: Form) -> None:
+        self._form = form
 
-@one_thread
-def _agent_controller(solution: Solution, form: str, i: int) -> AgentController:
-    wiring = _WIRERS[form](solution, i)
-    blocks = {block.name: block.system for block in wiring.blocks}
-    named = {name.lower(): blocks.get(name) for name in _NAMED_BLOCKS}
-    return AgentController(
-        name=solution.team.names[i],
-        form=form,
-        delays={link.inputs[0].agent: link.system for link in wiring.links},
-        blocks=blocks,
-        sends=_messages(solution, form, [(i, j) for j in solution.descendants(i)[1:]]),
-        receives=_messages(solution, form, [(k, i) for k in solution.network.senders(i)]),
-        _wiring=wiring,
-        _origin=(solution, form, i),
-        **named,
-    )
-
-
-class Agents(Sequence[AgentController]):
-    """The agents' controllers by position or by name. Each is built when it is first asked for."""
-
-    def __init__(self, solution: Solution, form: str) -> None:
-        self._solution, self._form = solution, form
-        self._built: dict[int, AgentController] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Agents, (self._solution, self._form)
+    @cached_property
+    def _by_name(self) -> dict[str, AgentController]:
+        names = self._form.solution.problem.names
+        return {name: AgentController(self._form, i) for i, name in enumerate(names)}
 
     def __len__(self) -> int:
-        return len(self._solution.team)
+        return len(self._form.solution.problem)
 
-    def __getitem__(self, key: Any) -> Any:
+    @overload
+    def __getitem__(self, key: int | str) -> AgentController: ...
+
+    @overload
+    def __getitem__(self, key: slice) -> list[AgentController]: ...
+
+    def __getitem__(self, key: int | str | slice) -> AgentController | list[AgentController]:
+        names = self._form.solution.problem.names
         if isinstance(key, slice):
-            return [self[i] for i in range(len(self))[key]]
-        names = self._solution.team.names
-        if isinstance(key, str) and key not in names:
-            raise KeyError(f"there is no agent named {key!r}; the names are {names}")
-        i = names.index(key) if isinstance(key, str) else range(len(self))[key]
-        if i not in self._built:
-            self._built[i] = _agent_controller(self._solution, self._form, i)
-        return self._built[i]
+            return [self._by_name[name] for name in names[key]]
+        if isinstance(key, str) and key not in self._by_name:
+            raise KeyError(f"there is no agent named {key!r}; the names are {list(names)}")
+        return self._by_name[key if isinstance(key, str) else names[key]]
 
     def __iter__(self) -> Iterator[AgentController]:
-        return (self[i] for i in range(len(self)))
+        return iter(self._by_name.values())
 
     def __repr__(self) -> str:
-        return f"<controllers of {len(self)} agents, {self._form} form>"
+        return f"<controllers of {len(self)} agents, {self._form.name} form>"
 
 
-def dense_size(solution: Solution, form: str) -> int:
-    """About how many states and channels the wired controller has."""
-    nstates, ncon = np.array(solution.team.nstates), np.array(solution.team.ncon)
-    heard = np.isfinite(solution.network.arrival).sum(axis=1)
-    return int(heard @ ((2 if form == "paper" else 1) * (nstates + ncon)))
-
-
-def _retimed(wiring: Wiring, dt: Any, times: dict[str, float]) -> list[Any]:
-    """The blocks, with each link taking the time given for its sender; inf cuts it."""
-    shop = Workshop(wiring.y.agent, dt)
-    links = [(link, times[link.inputs[0].agent]) for link in wiring.links]
-    return [block for block in wiring.blocks if block.role != "link"] + [
-        shop.delay(link.name, "link", time, link.inputs, link.outputs)
-        for link, time in links
-        if np.isfinite(time)
-    ]
-
-
-def _joined(real: "Realization", arrival: Array, inputs: list[Signal], skipped: set[str]) -> Model:
-    """From one signal of each agent to u, with messages arriving at the given times."""
-    team, parts = real._solution.team, []
-    limits.DENSE.check(dense_size(real._solution, real.form))
-    wirings = [agent._wiring for agent in real.agents]
-    for wiring, signal, times in zip(wirings, inputs, arrival):
-        blocks = _retimed(wiring, team.dt, dict(zip(team.names, times)))
-        blocks = [block for block in blocks if block.name not in skipped]
-        ends = [signal, *wiring.received], [wiring.u, *wiring.sent]
-        parts.append((connected(parts_of(blocks), *ends), *ends))
-    return connected(parts, inputs, [wiring.u for wiring in wirings])
-
-
-def wired_parameter(real: "Realization", arrival: Array) -> Model:
-    """The innovation form without its observers: the map from e to v."""
-    team = real._solution.team
-    e = [Signal(name, "e", range(size)) for name, size in zip(team.names, team.nmeas)]
-    return _joined(real, arrival, e, {"observer", "innovation"})
-
-
-@dataclass(frozen=True, eq=False, repr=False)
 class Realization(Lazy):
     """The controller as each agent's blocks; `Design.realize` makes it.
 
-    Attributes
-    ----------
-    form : {"paper", "innovation"}
-    agents : sequence of AgentController
-        By position or by name.
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> cd.synthesize(team, [[0, 0], [1, 0]], 0.3).realize()
+    <Realization: paper form, 2 agents>
     """
 
-    form: str
-    agents: Agents
-    _solution: Solution
-    _check: Callable[[Any], None] | None = None
+    def __init__(self, form: Form) -> None:
+        self._form = form
+
+    @property
+    def form(self) -> FormName:
+        """`"paper"` or `"innovation"`."""
+        return self._form.name
 
     @cached_property
-    def controller(self) -> Any:
+    def agents(self) -> Agents:
+        """Each `AgentController`, by position or by name."""
+        return Agents(self._form)
+
+    @property
+    def controller(self) -> ct.LTI:
         """The system from y to u, wired from the agents' blocks."""
-        solution, team = self._solution, self._solution.team
-        _, y, u = (list(each) for each in zip(*map(solution.workshop, range(len(team)))))
-        model = _joined(self, solution.network.arrival, y, set())
-        if self.form == "innovation":
-            model = replace(model, cancelled=youla.cancelled_modes(team, solution.reactions))
-        system = system_of(model.balanced, team.dt, f"{self.form}_form", y, u)
-        if self._check:
-            self._check(system)
-        return system
+        return self._form.system
 
     plot = namesake("network_plot")
 
     def __repr__(self) -> str:
         return f"<Realization: {self.form} form, {len(self.agents)} agents>"
+
+
+def form_of(wrapper: Realization | AgentController) -> Form:
+    """The record inside a realization or one of its agents."""
+    return wrapper._form
+
+
+def wiring_of(agent: AgentController) -> Wiring:
+    return agent._wiring

@@ -1,28 +1,39 @@
 """The problem: agents with separate dynamics and one shared cost."""
 
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Literal, Self
 
 import control as ct
 import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
 
-from .._base import limits, linalg
-from .._base.progress import progress_bar
-from .._base.threads import one_thread
-from . import from_plant, from_weights, subteam
-from .statement import Statement, prefix
+from .._base.arrays import Array, duration
+from .._controllers import dense
+from .._problem import from_plant, from_weights, sampling
+from .._problem.agents import Options
+from .._problem.names import prefix
+from .._problem.problem import Problem
+from .._synthesis.local import local_designs
+from .._synthesis.solution import Solver
+
+Matrix = ArrayLike | scipy.sparse.sparray
+ForEach = ArrayLike | Sequence[ArrayLike]
 
 
 class Team:
     """Agents with separate dynamics and noise, and one shared quadratic cost.
 
     Agent i is `x' = A x + B u + G w`, `y = C x + v`. The cost is the stationary mean of
-    `x'Qx + 2 x'Nu + u'Ru`, where x and u stack all agents in order.
+    `x'Qx + 2 x'Nu + u'Ru`, where x and u stack all agents in order. Each argument can be read
+    back, as a copy, from the attribute of its name.
 
     Parameters
     ----------
     agents : list of StateSpace or TransferFunction
         Strictly proper, from u to y, all in continuous time or all with one sampling period.
-    Q, R, N : array_like
+        `cd.delay(b) * G * cd.delay(a)` is G with the dead times below.
+    Q, R, N : array_like or sparse matrix
         The weights for the whole team, as in `control.lqr`.
     QN, RN, G, NN : array_like, or a list with one for each agent
         The intensities of w and v, where w enters, and their cross intensity, as in
@@ -32,6 +43,13 @@ class Team:
     cost_on : {"states", "outputs"}, optional
         With `"outputs"`, Q and N weight `C x` in place of x. That is the default if an agent is a
         transfer function.
+    input_delay, output_delay : float, or a list with one for each agent
+        The seconds until a command takes effect, and until a measurement is delivered. The cost
+        weights the input as applied.
+    bias : float, or a list with one for each agent
+        The intensity of an unknown offset on each input, a random walk that the agent estimates
+        and cancels: this gives integral action. An agent's entry may have a number for each of
+        its inputs. In discrete time it is the variance of one step.
 
     Raises
     ------
@@ -40,6 +58,7 @@ class Team:
 
     Examples
     --------
+    >>> import control as ct, numpy as np, ctrl_delay as cd
     >>> cart = ct.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
     >>> Q = np.kron([[2, -1], [-1, 1]], np.diag([1, 0]))
     >>> cd.Team([cart, cart], Q, np.eye(2), QN=1, RN=0.01, names=["lead", "follow"])
@@ -48,22 +67,37 @@ class Team:
 
     def __init__(
         self,
-        agents: Any,
-        Q: Any,
-        R: Any,
-        QN: Any,
-        RN: Any,
+        agents: Sequence[ct.LTI],
+        Q: Matrix,
+        R: Matrix,
+        QN: ForEach,
+        RN: ForEach,
         *,
-        N: Any = None,
-        G: Any = None,
-        NN: Any = None,
-        names: Any = None,
-        cost_on: str | None = None,
+        N: Matrix | None = None,
+        G: ForEach | None = None,
+        NN: ForEach | None = None,
+        names: Sequence[str] | None = None,
+        cost_on: Literal["states", "outputs"] | None = None,
+        input_delay: ArrayLike = 0,
+        output_delay: ArrayLike = 0,
+        bias: ForEach = 0,
     ) -> None:
-        self._adopt(from_weights.read(agents, Q, R, QN, RN, N, G, NN, names, cost_on))
+        options = Options(input_delay, output_delay, bias)
+        self._adopt(from_weights.read(agents, (Q, R, N), (QN, RN, G, NN), names, cost_on, options))
 
     @classmethod
-    def from_plant(cls, P: Any, nstates: Any, ncon: Any, nmeas: Any, *, names: Any = None) -> Self:
+    def from_plant(
+        cls,
+        P: ct.StateSpace,
+        nstates: ArrayLike,
+        ncon: ArrayLike,
+        nmeas: ArrayLike,
+        *,
+        names: Sequence[str] | None = None,
+        input_delay: ArrayLike = 0,
+        output_delay: ArrayLike = 0,
+        bias: ForEach = 0,
+    ) -> Self:
         """A team from a four-block plant, as in `control.h2syn`.
 
         Parameters
@@ -73,29 +107,55 @@ class Team:
             diagonal, no disturbance reaches two agents, and D11 and D22 are zero.
         nstates, ncon, nmeas : list of int
             Each agent's number of states, controls and measurements.
-        names : list of str, optional
-        """
-        return cls.__new__(cls)._adopt(from_plant.read(P, nstates, ncon, nmeas, names))
+        names, input_delay, output_delay, bias : optional
+            As in `Team`.
 
-    @one_thread
-    def _adopt(self, statement: Statement) -> Self:
-        subteam.require_input_weight(statement)
-        self._statement = statement
-        self._alone: list[subteam.Subteam] = []
-        self._filters: list[subteam.Kalman] = []
-        for i in progress_bar("agents", range(len(statement.agents))):
-            self._alone.append(subteam.alone(statement, i))
-            self._filters.append(subteam.kalman(statement, i))
-        return self
+        Returns
+        -------
+        Team
+        """
+        options = Options(input_delay, output_delay, bias)
+        return cls._of(from_plant.read(P, nstates, ncon, nmeas, names, options))
+
+    @classmethod
+    def _of(cls, problem: Problem) -> Self:
+        team = cls.__new__(cls)
+        team._adopt(problem)
+        return team
+
+    def _adopt(self, problem: Problem) -> None:
+        self._problem = problem
+        self._local = local_designs(problem)
+
+    def sample(self, dt: float) -> Self:
+        """The exact discrete team, when each input is held for `dt` seconds.
+
+        Its cost is the mean of the continuous one, between the ticks too. Each sensor is read at
+        the tick, with noise of covariance `RN / dt`.
+
+        Parameters
+        ----------
+        dt : float
+            The sampling period. Every dead time must be a whole number of periods.
+
+        Returns
+        -------
+        Team
+        """
+        if self.dt:
+            raise ValueError(
+                f"the team is in discrete time already (dt = {self.dt}); sample the continuous one"
+            )
+        return self._of(sampling.sampled(self._problem, duration(dt, "dt", zero=False)))
 
     @property
     def names(self) -> list[str]:
         """The agents' names."""
-        return [agent.name for agent in self._statement.agents]
+        return list(self._problem.names)
 
     @property
     def agents(self) -> list[ct.StateSpace]:
-        """Each agent from u to y, with the signal names that the results use."""
+        """Each agent from u to y without its dead times, with the signal names of the results."""
         return [
             ct.StateSpace(
                 a.A.copy(),
@@ -108,60 +168,128 @@ class Team:
                 inputs=list(a.inputs),
                 outputs=list(a.outputs),
             )
-            for a in self._statement.agents
+            for a in self._problem.agents
         ]
 
     @property
     def nstates(self) -> list[int]:
         """Each agent's number of states."""
-        return [len(agent.states) for agent in self._statement.agents]
+        return self._problem.nstates.tolist()
 
     @property
     def ncon(self) -> list[int]:
         """Each agent's number of controls."""
-        return [len(agent.inputs) for agent in self._statement.agents]
+        return self._problem.ncon.tolist()
 
     @property
     def nmeas(self) -> list[int]:
         """Each agent's number of measurements."""
-        return [len(agent.outputs) for agent in self._statement.agents]
+        return self._problem.nmeas.tolist()
 
     @property
-    def dt(self) -> Any:
+    def dt(self) -> float:
         """The sampling period, or 0 in continuous time."""
-        return self._statement.dt
+        return self._problem.time.dt
 
     @property
-    def plant(self) -> ct.StateSpace:
+    def cost_on(self) -> str:
+        """What `Q` and `N` weight: `"states"` or `"outputs"`."""
+        return self._problem.cost.on or "states"
+
+    def _weight(self, rows: int, columns: int) -> Array | scipy.sparse.sparray:
+        cost = self._problem.cost
+        W = cost.W if cost.on else cost.weight
+        n = W.shape[0] - sum(self.ncon)
+        parts = slice(n), slice(n, None)
+        block = W[parts[rows], parts[columns]]
+        return block.copy() if cost.given_sparse else block.toarray()
+
+    @property
+    def Q(self) -> Array | scipy.sparse.sparray:
+        """The weight on the states or outputs. The weights are sparse if Q was given so."""
+        return self._weight(0, 0)
+
+    @property
+    def R(self) -> Array | scipy.sparse.sparray:
+        """The weight on the inputs."""
+        return self._weight(1, 1)
+
+    @property
+    def N(self) -> Array | scipy.sparse.sparray:
+        """The cross weight."""
+        return self._weight(0, 1)
+
+    @property
+    def QN(self) -> list[Array]:
+        """Each agent's intensity of process noise."""
+        return [agent.noise.given.QN.copy() for agent in self._problem.agents]
+
+    @property
+    def RN(self) -> list[Array]:
+        """Each agent's intensity of sensor noise."""
+        return [agent.noise.given.RN.copy() for agent in self._problem.agents]
+
+    @property
+    def NN(self) -> list[Array]:
+        """Each agent's cross intensity of process and sensor noise."""
+        return [agent.noise.given.NN.copy() for agent in self._problem.agents]
+
+    @property
+    def G(self) -> list[Array]:
+        """Where each agent's process noise enters; the identity for a plant or a sampled team."""
+        return [agent.noise.given.G.copy() for agent in self._problem.agents]
+
+    @property
+    def input_delay(self) -> list[float]:
+        """Each agent's seconds until a command takes effect."""
+        return [agent.input_delay * self._problem.time.tick for agent in self._problem.agents]
+
+    @property
+    def output_delay(self) -> list[float]:
+        """Each agent's seconds until a measurement is delivered."""
+        return [agent.output_delay * self._problem.time.tick for agent in self._problem.agents]
+
+    @property
+    def bias(self) -> list[Array]:
+        """For each agent, the intensity of the offset on each of its inputs."""
+        return [agent.bias.copy() for agent in self._problem.agents]
+
+    @property
+    def plant(self) -> ct.LTI:
         """The four-block plant from `[w; u]` to `[z; y]`, where w is unit white noise.
 
-        Unless the team came from a plant, w holds each agent's process noise and then its sensor
-        noise, and z has an entry for each weighted state (or output) and each input.
+        It holds the dead times, so with any it is a `DelaySystem` in continuous time; otherwise
+        it is a `StateSpace`. Unless the team came from a plant, w holds each agent's process
+        noise and then its sensor noise, and z has an entry for each weighted state (or output)
+        and each input. The offsets of a bias are further states, driven by the last entries of w.
         """
-        team, n = self._statement, self._statement.nstates
-        limits.DENSE.check(n)
-        A, B2, C2 = (linalg.block_diag([getattr(a, M) for a in team.agents]) for M in "ABC")
-        cost, noise = team.cost.toarray(), team.noise.toarray()
-        D11, D22 = np.zeros((len(cost), noise.shape[1])), np.zeros((len(C2), B2.shape[1]))
-        return ct.StateSpace(
-            A,
-            np.hstack([noise[:n], B2]),
-            np.vstack([cost[:, :n], C2]),
-            np.block([[D11, cost[:, n:]], [noise[n:], D22]]),
-            team.dt,
-            name="plant",
-            states=team.labels("states"),
-            inputs=[*team.w_labels, *team.labels("inputs")],
-            outputs=[*team.z_labels, *team.labels("outputs")],
-        )
+        return dense.plant(self._problem)
 
     def __len__(self) -> int:
-        return len(self._statement.agents)
+        return len(self._problem)
 
     def __repr__(self) -> str:
         names = self.names if len(self) <= 6 else [*self.names[:3], "...", self.names[-1]]
-        sizes = (
-            f"{sum(self.nstates)} states, {sum(self.ncon)} inputs, {sum(self.nmeas)} measurements"
-        )
-        clock = f"; dt = {self.dt}" if self.dt else ""
-        return f"<Team of {len(self)}: {', '.join(names)}; {sizes}{clock}>"
+        parts = [
+            ", ".join(names),
+            f"{sum(self.nstates)} states, {sum(self.ncon)} inputs, {sum(self.nmeas)} measurements",
+            *["dead time"] * self._problem.has_dead_time,
+            *["bias"] * self._problem.has_bias,
+            *[f"dt = {self.dt}"] * bool(self.dt),
+        ]
+        return f"<Team of {len(self)}: {'; '.join(parts)}>"
+
+
+def solver_for(team: Team) -> Solver:
+    """A new solver on the records inside a team."""
+    if not isinstance(team, Team):
+        raise TypeError(f"team must be a Team, not {type(team).__name__}")
+    return Solver(team._problem, team._local)
+
+
+def problem_of(team: Team) -> Problem:
+    return solver_for(team).problem
+
+
+def team_of(problem: Problem) -> Team:
+    return Team._of(problem)

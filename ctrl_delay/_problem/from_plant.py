@@ -9,8 +9,12 @@ import scipy.sparse
 
 from .._base.arrays import Array, real_array, slices
 from .._base.errors import AssumptionError
+from .._base.timebase import TimeBase
 from .._systems.operands import matrices_of
-from .statement import Statement, agent_names, listing, make_agents, owners
+from .agents import Options, assemble
+from .names import agent_names, listing, team_labels
+from .problem import Cost, Intensities, Noise, Problem, owners
+from .systems import Dynamics
 
 # A coupling this small beside the agents' own entries is rounding.
 _ROUNDING = 1e-14
@@ -47,7 +51,8 @@ def _own_blocks(
 
 def _require_independent(noise: Any, owner: Array, names: list[str]) -> None:
     intensity = (noise @ noise.T).tocoo()
-    scale, i, j = np.sqrt(intensity.diagonal()), intensity.row, intensity.col
+    scale = np.sqrt(intensity.diagonal())
+    i, j = intensity.row, intensity.col
     coupled = (owner[i] != owner[j]) & (
         np.abs(intensity.data) > _UNCORRELATED * scale[i] * scale[j]
     )
@@ -64,57 +69,86 @@ def _renamed(labels: list[str], letter: str) -> tuple[str, ...]:
     return tuple(re.sub(r"^[uy](?=\[\d+\]$)", letter, label) for label in labels)
 
 
-def read(P: Any, nstates: Any, ncon: Any, nmeas: Any, names: Any) -> Statement:
-    """The arguments of `Team.from_plant`, checked."""
-    if not isinstance(P, ct.StateSpace):
-        raise TypeError(
-            f"P must be a StateSpace whose states are in agent order, not {type(P).__name__}"
-        )
-    ns, ms, ps = _sizes(nstates, "nstates"), _sizes(ncon, "ncon"), _sizes(nmeas, "nmeas")
+def own_noise(B1: Array, D21: Array) -> Noise:
+    """An agent's noise from its rows of the plant's B1 and D21."""
+    w = np.flatnonzero(B1.any(axis=0) | D21.any(axis=0))
+    B1, D21 = B1[:, w], D21[:, w]
+    given = Intensities(np.eye(len(B1)), B1 @ B1.T, D21 @ D21.T, B1 @ D21.T)
+    return Noise(given, w, B1, D21, np.zeros(B1.shape))
+
+
+def _partition(P: ct.StateSpace, nstates: Any, ncon: Any, nmeas: Any) -> list[list[int]]:
+    """Each agent's numbers of states, controls and measurements."""
+    ns = _sizes(nstates, "nstates")
+    ms = _sizes(ncon, "ncon")
+    ps = _sizes(nmeas, "nmeas")
     if not len(ns) == len(ms) == len(ps):
         raise ValueError(
             f"nstates, ncon and nmeas have {len(ns)}, {len(ms)} and {len(ps)} entries; each needs "
             "one for each agent"
         )
-    nw, nz = P.ninputs - sum(ms), P.noutputs - sum(ps)
-    if sum(ns) != P.nstates or nw < 1 or nz < 1:
+    if sum(ns) != P.nstates or P.ninputs <= sum(ms) or P.noutputs <= sum(ps):
         raise ValueError(
             f"the sizes add up to {sum(ns)} states, {sum(ms)} controls and {sum(ps)} measurements, "
             f"and P has {P.nstates} states, {P.ninputs} inputs and {P.noutputs} outputs. The "
             "states must agree, and P needs w before the controls and z before the measurements"
         )
-    names, model = agent_names(names, [None] * len(ns)), matrices_of(P)
-    B, C, D = model.B, model.C, model.D
-    noise = scipy.sparse.csr_array(np.vstack([B[:, :nw], D[nz:, :nw]]))
-    owner = np.r_[owners(ns), owners(ps)]
-    if D[:nz, :nw].any():
-        hit = owner[noise[:, np.flatnonzero(D[:nz, :nw].any(axis=0))].nonzero()[0]]
+    return [ns, ms, ps]
+
+
+def _require_no_feedthrough(
+    D11: Array, D22: Array, noise: Any, owner: Array, names: list[str]
+) -> None:
+    if D11.any():
+        hit = owner[noise[:, np.flatnonzero(D11.any(axis=0))].nonzero()[0]]
         whose = f" of {listing(names[k] for k in hit)}" if len(hit) else ""
         raise AssumptionError(
             f"D11 is not zero: the noise{whose} reaches z directly. Filter that disturbance, or "
             "take it out of z (in continuous time its cost is infinite)"
         )
-    if D[nz:, nw:].any():
-        who = listing(names[k] for k in owners(ps)[D[nz:, nw:].any(axis=1)])
+    if D22.any():
+        who = listing(names[k] for k in owner[-len(D22) :][D22.any(axis=1)])
         raise AssumptionError(
             f"D22 is not zero: an input reaches the measurement of {who} directly. Subtract D22 u "
             "from the measurement, or add the lag of the actuator or the sensor to the model"
         )
-    matrices = zip(
+
+
+def read(P: Any, nstates: Any, ncon: Any, nmeas: Any, names: Any, options: Options) -> Problem:
+    """The arguments of `Team.from_plant`, checked. P is the paper's four-block plant, (1)."""
+    if not isinstance(P, ct.StateSpace):
+        raise TypeError(
+            f"P must be a StateSpace whose states are in agent order, not {type(P).__name__}; "
+            "give any dead times as input_delay and output_delay"
+        )
+    ns, ms, ps = _partition(P, nstates, ncon, nmeas)
+    nw = P.ninputs - sum(ms)
+    nz = P.noutputs - sum(ps)
+    names = agent_names(names, [None] * len(ns))
+    model = matrices_of(P)
+    B1, B2 = np.hsplit(model.B, [nw])
+    C1, C2 = np.vsplit(model.C, [nz])
+    (D11, D12), (D21, D22) = (np.hsplit(rows, [nw]) for rows in np.vsplit(model.D, [nz]))
+    noise = scipy.sparse.csr_array(np.vstack([B1, D21]))
+    owner = np.r_[owners(ns), owners(ps)]
+    _require_no_feedthrough(D11, D22, noise, owner, names)
+    blocks = zip(
         _own_blocks(model.A, "A", ns, ns, names),
-        _own_blocks(B[:, nw:], "B2", ns, ms, names),
-        _own_blocks(C[nz:], "C2", ps, ns, names),
+        _own_blocks(B2, "B2", ns, ms, names),
+        _own_blocks(C2, "C2", ps, ns, names),
     )
     _require_independent(noise, owner, names)
-    x, u, y = P.state_labels, P.input_labels, P.output_labels
-    labels = [(x[i], u[nw:][j], y[nz:][k]) for i, j, k in zip(slices(ns), slices(ms), slices(ps))]
-    cost = scipy.sparse.csr_array(np.hstack([C[:nz], D[:nz, nw:]]))
-    return Statement(
-        make_agents(names, list(matrices), labels),
-        P.dt or 0,
-        (cost.T @ cost).tocsr(),
-        cost,
-        noise,
-        _renamed(y[:nz], "z"),
-        _renamed(u[:nw], "w"),
+    parts = list(zip(slices(ns), slices(ms), slices(ps)))
+    states, inputs, outputs = P.state_labels, P.input_labels, P.output_labels
+    labels = [(states[x], inputs[nw:][u], outputs[nz:][y]) for x, u, y in parts]
+    factor = scipy.sparse.csr_array(np.hstack([C1, D12]))
+    return assemble(
+        names,
+        team_labels(names, labels),
+        [Dynamics(*own) for own in blocks],
+        [own_noise(B1[x], D21[y]) for x, _, y in parts],
+        Cost(scipy.sparse.eye_array(nz, format="csr"), factor, _renamed(outputs[:nz], "z"), None),
+        _renamed(inputs[:nw], "w"),
+        TimeBase(P.dt or 0),
+        options,
     )

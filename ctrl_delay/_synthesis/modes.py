@@ -10,7 +10,8 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.linalg import EPS
-from .riccati import Problem
+from .._base.timebase import TimeBase
+from .lq import LQ
 
 # A matrix this near to one with a mode on the stability boundary has such a mode.
 _MARGINAL = 1e-12
@@ -24,13 +25,13 @@ class Mode:
     """An eigenvalue, and which states take part in it."""
 
     value: complex
-    discrete: bool
+    time: TimeBase
     states: Array
 
     def __str__(self) -> str:
         real, imag = self.value.real, abs(self.value.imag)
         where = f"{real:.4g} +/- {imag:.4g}j" if imag else f"{real:.4g}"
-        return f"{'z' if self.discrete else 's'} = {where}"
+        return f"{self.time.variable} = {where}"
 
 
 def _seen(A: Array, first: Array) -> Array:
@@ -65,34 +66,32 @@ def _unseen(A: Array, W: Array, size: Array) -> tuple[Array, Array]:
     return unseen.T @ A @ unseen, unseen
 
 
-def _marginal(A: Array, W: Array, size: Array, discrete: bool, *, or_unstable: bool) -> Mode | None:
+def _marginal(A: Array, W: Array, size: Array, time: TimeBase, *, or_unstable: bool) -> Mode | None:
     """A mode on the stability boundary, or beyond it, that `W` does not see."""
     hidden, basis = _unseen(A, W, size)
-    norm, values = np.abs(A).sum(axis=1).max(), np.linalg.eigvals(hidden).astype(complex)
-    excess = np.abs(values) - 1 if discrete else values.real
-    nearest = np.exp(1j * np.angle(values)) if discrete else 1j * values.imag
+    norm = np.abs(A).sum(axis=1).max()
+    values = np.linalg.eigvals(hidden).astype(complex)
+    excess = time.growth(values)
     # Rounding splits a multiple mode, so ask how near the matrix is, not the eigenvalue.
-    suspects = [1.0 + 0j if discrete else 0j, *nearest[np.abs(excess) <= 1e-3 * norm]]
+    suspects = [complex(time.constant), *time.on_boundary(values[np.abs(excess) <= 1e-3 * norm])]
     suspects += list(values[excess > 0]) * or_unstable
     for value in dict.fromkeys(suspects) if len(values) else ():
         _, sizes, right = np.linalg.svd(hidden - value * np.eye(len(hidden)))
         if (null := sizes <= _MARGINAL * norm).any():
             shares = np.abs(basis @ right[null].conj().T).max(axis=1)
-            return Mode(value, discrete, shares > _NO_SHARE * shares.max())
+            return Mode(value, time, shares > _NO_SHARE * shares.max())
     return None
 
 
-def unweighted_mode(problem: Problem) -> Mode | None:
-    """A mode on the stability boundary that can go on at no cost."""
-    plain = problem.decoupled()
-    d = plain.balancing()
-    p, size = plain.rescaled(d), problem.Q.diagonal() * d**2
-    return _marginal(p.A, p.Q, size, p.discrete, or_unstable=False)
+def unweighted_mode(balanced: LQ, size: Array) -> Mode | None:
+    """A mode on the stability boundary that can go on at no cost.
+
+    The problem is decoupled, and `size` is the diagonal of its Q before that.
+    """
+    return _marginal(balanced.A, balanced.Q, size, balanced.time, or_unstable=False)
 
 
-def unreachable_mode(problem: Problem) -> Mode | None:
+def unreachable_mode(balanced: LQ) -> Mode | None:
     """A mode that does not decay and that no input moves."""
-    plain = problem.decoupled()
-    p = plain.rescaled(plain.balancing())
-    G = p.B @ p.B.T
-    return _marginal(p.A.T, G, G.diagonal(), p.discrete, or_unstable=True)
+    G = balanced.B @ balanced.B.T
+    return _marginal(balanced.A.T, G, G.diagonal(), balanced.time, or_unstable=True)

@@ -1,0 +1,1 @@
+"""Turns a `Solution` into the `Wiring` of each agent, and into dense systems."""

@@ -1,0 +1,152 @@
+"""The team's plant, controller and closed loop, each as one system."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import control as ct
+import numpy as np
+
+from .._base import limits, linalg
+from .._base.arrays import Array
+from .._core import algebra
+from .._core.model import Model
+from .._problem.problem import Problem, owners
+from .._synthesis.local import Local
+from .._systems.delay_system import as_system
+from .local_loop import local_loop
+from .wiring import Builder, Subsystem, connected
+from .youla import delays_on
+
+
+class Matrices(NamedTuple):
+    """The plant without its dead times, on each agent's states and then its offsets.
+
+    `is_state` tells those two kinds apart. `offsets` puts the offsets on the inputs.
+    """
+
+    A: Array
+    B1: Array
+    B2: Array
+    C2: Array
+    D21: Array
+    direct: Array
+    is_state: Array
+    offsets: Array
+
+
+def matrices(problem: Problem) -> Matrices:
+    limits.DENSE.check(problem.x[-1].stop)
+    A, B2, C2 = map(linalg.block_diag, zip(*(a.with_offsets(problem.time) for a in problem.agents)))
+    B1, D21, direct = map(problem.noise_matrix, ("B1", "D21", "direct"))
+    is_state = np.concatenate([np.arange(len(a.noise.B1)) < len(a.A) for a in problem.agents])
+    offsets = np.zeros((B2.shape[1], len(A)))
+    offsets[np.concatenate([agent.bias for agent in problem.agents]) > 0, ~is_state] = 1
+    return Matrices(A, B1, B2, C2, D21, direct, is_state, offsets)
+
+
+def performance(problem: Problem, x: Array, u: Array) -> Array:
+    """The rows of z from those of x and of `u + d`, whose last columns are w."""
+    z = problem.cost.factor @ np.vstack([x, u])
+    if not problem.cost.constant:
+        return z
+    return np.vstack([z, np.sqrt(problem.cost.constant) * np.eye(1, z.shape[1], z.shape[1] - 1)])
+
+
+def _offset_labels(problem: Problem) -> list[str]:
+    return [label for agent in problem.agents for label in agent.offset_labels]
+
+
+def plant_model(problem: Problem) -> Model:
+    """The paper's four-block plant (1), from `[w; u]` to `[z; y]`; x comes first in its state."""
+    P = matrices(problem)
+    (n, m), p = P.B2.shape, len(P.C2)
+    # The columns are the state, u and w.
+    true_state = np.hstack([np.eye(n), np.zeros((n, m)), P.direct])
+    net_input = P.offsets @ true_state + np.eye(m, true_state.shape[1], n)
+    z = performance(problem, true_state[P.is_state], net_input)
+    D = np.block([[z[:, n + m :], z[:, n : n + m]], [P.D21, np.zeros((p, m))]])
+    model = Model(P.A, np.hstack([P.B1, P.B2]), np.vstack([z[:, :n], P.C2]), D)
+    model = model.part(states=np.argsort(~P.is_state, kind="stable"))
+    if not problem.has_dead_time:
+        return model
+    before = np.r_[np.zeros(P.B1.shape[1]), problem.input_delays[owners(problem.ncon)]]
+    after = np.r_[
+        np.zeros(len(z)), np.repeat([a.output_delay for a in problem.agents], problem.nmeas)
+    ]
+    delayed = algebra.product(model, delays_on(before, problem.time))
+    model = algebra.product(delays_on(after, problem.time), delayed)
+    registers = delayed.nstates - n
+    return model.part(
+        states=np.r_[registers : registers + n, :registers, registers + n : model.nstates]
+    )
+
+
+def plant(problem: Problem) -> ct.LTI:
+    model = plant_model(problem)
+    states = [*problem.labels("states"), *_offset_labels(problem)]
+    states += [f"dead_time[{k}]" for k in range(model.nstates - len(states))]
+    system = as_system(
+        model,
+        problem.time.dt,
+        name="plant",
+        states=states,
+        inputs=[*problem.w_labels, *problem.labels("inputs")],
+        outputs=[*problem.z_labels, *problem.labels("outputs")],
+    )
+    return system if model.channels or problem.time.discrete else system.to_ss()
+
+
+def _own_loop(problem: Problem, local: Sequence[Local], i: int) -> Subsystem:
+    """From `[y; v]` to `[u; e]` of one agent."""
+    make = Builder(problem, i)
+    loop = local_loop(local[i], make)
+    v = make.signal("v", len(make.u))
+    D = np.hstack([loop.gain, *[np.eye(len(v))] * (len(loop.terms) + 1)])
+    control = make.block("control", "sum", Model.static(D), [loop.xhat, *loop.terms, v], [make.u])
+    return connected([*loop.blocks, control], [make.y, v], [make.u, loop.e])
+
+
+def controller(problem: Problem, local: Sequence[Local], parameter: Model, name: str) -> ct.LTI:
+    """The system from y to u, around a parameter from the delivered e to the commanded v."""
+    limits.DENSE.check(2 * problem.x[-1].stop)
+    loops = [_own_loop(problem, local, i) for i in range(len(problem))]
+    inputs = [loop.inputs[k] for k in (0, 1) for loop in loops]
+    outputs = [loop.outputs[k] for k in (0, 1) for loop in loops]
+    around = connected(loops, inputs, outputs).model
+    model = algebra.star(around, parameter, *parameter.shape)
+    signals = {"inputs": problem.labels("outputs"), "outputs": problem.labels("inputs")}
+    # python-control does not balance a StateSpace before it evaluates it.
+    return as_system(model.balanced, problem.time.dt, name=name, **signals)
+
+
+def closed_loop(problem: Problem, local: Sequence[Local], parameter: Model, name: str) -> ct.LTI:
+    """The system from w to z, around a parameter from e to v in their own time.
+
+    It has no delay inside a loop. Its states are x, the errors of the estimates of x and of the
+    offsets, and the parameter's. An offset itself is not among them, since it never settles.
+    """
+    limits.DENSE.check(2 * problem.x[-1].stop)
+    P = matrices(problem)
+    L = linalg.block_diag([own.kalman.L for own in local])
+    gain = linalg.block_diag([own.gain for own in local])
+    n, (m, size), nw = problem.x[-1].stop, gain.shape, P.B1.shape[1]
+    # Each signal is a matrix on the columns x, error, v and w.
+    x, error, v, w = np.vsplit(np.eye(n + size + m + nw), np.cumsum([n, size, m]))
+    error = error[np.argsort(np.argsort(~P.is_state, kind="stable"))]
+    net_input = gain[:, P.is_state] @ x - gain @ error + v
+    own = P.is_state
+    rates = [P.A[np.ix_(own, own)] @ x + P.B2[own] @ net_input + P.B1[own] @ w]
+    rates.append(
+        ((P.A + L @ P.C2) @ error + (P.B1 + L @ P.D21) @ w)[np.argsort(~own, kind="stable")]
+    )
+    z = performance(problem, x + P.direct[own] @ w, net_input + P.offsets @ P.direct @ w)
+    M = np.vstack([*rates, z, P.C2 @ error + P.D21 @ w])
+    k = n + size
+    w_then_v = np.r_[k + m : k + m + nw, k : k + m]
+    loops = Model(M[:k, :k], M[:k, w_then_v], M[k:, :k], M[k:, w_then_v])
+    model = algebra.star(loops, parameter, *parameter.shape)
+    states = problem.labels("states")
+    states += [f"{label}_error" for label in (*states, *_offset_labels(problem))]
+    states += [f"xi[{j}]" for j in range(model.nstates - k)]
+    signals = {"inputs": list(problem.w_labels), "outputs": problem.z_labels}
+    return as_system(model, problem.time.dt, name=name, states=states, **signals)

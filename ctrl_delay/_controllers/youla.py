@@ -1,0 +1,148 @@
+"""The whole team's reaction as one stable system from the innovations e to the corrections v.
+
+Every agent runs its local loop and adds v. The innovations do not depend on v, so this system is
+a Youla parameter: the closed loop is affine in it, and stable whenever it is.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import limits
+from .._base.arrays import Array
+from .._base.threads import one_thread
+from .._base.timebase import TimeBase
+from .._core import algebra
+from .._core.model import Model
+from .._numerics.sampling import shift_register
+from .._problem.network import SAME_TIME
+from .._synthesis.reaction import Reaction
+from .._synthesis.solution import Solution
+from .elements import DelayLine
+
+# A model, with its rows and columns in a larger one.
+_Placed = tuple[Model, Array, Array]
+
+
+class _Timed(NamedTuple):
+    """A reaction whose members answer `shift` ticks later than in its own time, or never."""
+
+    reaction: Reaction
+    shift: Array
+    commanded: bool
+
+    @property
+    def rows(self) -> Array:
+        return self.reaction.problem.inputs_of(self.reaction.schedule.members)
+
+    def for_inputs(self, values: Array) -> Array:
+        return values.repeat(self.reaction.problem.ncon[self.reaction.schedule.members])
+
+    def delays(self, start: float) -> Array:
+        """When each input gets the part of the reaction that begins at `start`."""
+        delays = start + self.shift
+        delays[np.abs(delays) <= SAME_TIME * start] = 0
+        if self.commanded:
+            # The predictor has no knowledge of the innovation yet that v would have to undo.
+            delays[start < self.reaction.schedule.earliest] = np.inf
+        return self.for_inputs(delays)
+
+
+def delays_on(ticks: Array, time: TimeBase) -> Model:
+    """A delay of its own on each signal; an infinite one cuts it."""
+    cut = Model.static(np.zeros((1, 1)))
+    return algebra.stack([DelayLine(t, 1).model(time) if t < np.inf else cut for t in ticks])
+
+
+def _spread(model: Model, delays: Array, time: TimeBase) -> Model:
+    """The model with each output delayed by what it has beyond the least."""
+    beyond = delays - delays.min()
+    return algebra.product(delays_on(beyond, time), model) if beyond.any() else model
+
+
+def _continuous_start(timed: _Timed, e: Array, late: Array, wait: float) -> list[_Placed]:
+    reaction, time = timed.reaction, timed.reaction.problem.time
+    parts = [(Model.delay(wait, len(e)), late, e)]
+    for stage, kernel in zip(reaction.schedule.stages, reaction.kernels):
+        delays = timed.delays(stage.start)[: kernel.noutputs]
+        if np.isfinite(delays).any():
+            piece = algebra.product(Model.of_channels(kernel), Model.delay(delays.min(), len(e)))
+            parts.append((_spread(piece, delays, time), timed.rows[: len(delays)], e))
+    return parts
+
+
+def _discrete_start(timed: _Timed, e: Array, late: Array, wait: float) -> list[_Placed]:
+    own = timed.reaction.taps(timed.commanded)[:-1]
+    shifts = timed.for_inputs(timed.shift)
+    length = max(wait + 1, len(own) + shifts[np.isfinite(shifts)].max())
+    limits.SAMPLED.check(length)
+    taps = np.zeros((int(length), len(shifts) + len(e), len(e)))
+    taps[int(wait), len(shifts) :] = np.eye(len(e))
+    for row in np.flatnonzero(np.isfinite(shifts)):
+        shift = int(shifts[row])
+        taps[max(shift, 0) : len(own) + shift, row] = own[max(-shift, 0) :, row]
+    return [(shift_register(taps), np.r_[timed.rows, late], e)]
+
+
+def _require_room(solution: Solution, tails: Sequence[Sequence[_Timed]]) -> None:
+    problem = solution.problem
+    size = sum(len(group[0].reaction.last.X) for group in tails)
+    if problem.time.discrete:
+        limits.SAMPLED.check(size + problem.nmeas @ [r.tail_start for r in solution.reactions])
+    else:
+        schedules = (reaction.schedule for reaction in solution.reactions)
+        early = (own.members[: stage.moving] for own in schedules for stage in own.stages[:-1])
+        limits.DENSE.check(size + sum(problem.ncon[members].sum() for members in early))
+
+
+def _tail_delays(timed: _Timed) -> Array:
+    """When each input of the last regulator gets the tail."""
+    reaction = timed.reaction
+    delays = np.empty(len(reaction.last.u))
+    delays[reaction.last.inputs_of(reaction.schedule.members)] = timed.delays(reaction.tail_start)
+    return delays
+
+
+@one_thread
+def parameter(solution: Solution, commanded: bool, arrival: Array | None = None) -> Model:
+    """The optimal map from e to v. Agents with the same descendants share one state if they can.
+
+    It runs from the innovations as they happen to the inputs as they are applied; if `commanded`,
+    from those delivered to the commands. `arrival` is each pair's real time, if that is not the
+    design's.
+    """
+    problem, network = solution.problem, solution.network
+    m, p = problem.u[-1].stop, problem.y[-1].stop
+    everyone = []
+    sharing: dict[object, list[_Timed]] = {}
+    for reaction in solution.reactions:
+        members, pairs = reaction.schedule.members, reaction.schedule.pairs
+        shift = np.zeros(len(pairs)) if arrival is None else arrival[pairs] - network.arrival[pairs]
+        if commanded:
+            shift -= reaction.source.agent.output_delay + problem.input_delays[members]
+        everyone.append(timed := _Timed(reaction, shift, commanded))
+        # Behind the design's links, the tail's delays differ only by the receivers' dead times.
+        sharing.setdefault(reaction.last if arrival is None else reaction, []).append(timed)
+    _require_room(solution, list(sharing.values()))
+
+    start = _discrete_start if problem.time.discrete else _continuous_start
+    early = []
+    for timed, y in zip(everyone, problem.y):
+        early += start(timed, np.r_[y], m + np.r_[y], float(_tail_delays(timed).min()))
+    tails = [(Model.static(np.eye(m)), np.arange(m), np.arange(m))]
+    for group in sharing.values():
+        each = [timed.reaction.tail(commanded) for timed in group]
+        tail = replace(each[0], B=np.hstack([t.B for t in each]), D=np.hstack([t.D for t in each]))
+        late = m + np.concatenate([np.r_[problem.y[t.reaction.schedule.source]] for t in group])
+        tail = _spread(tail, _tail_delays(group[0]), problem.time)
+        tails.append((tail, group[0].reaction.last.u, late))
+    model = algebra.product(algebra.placed(tails, (m, m + p)), algebra.placed(early, (m + p, p)))
+    return replace(model, cancelled=cancelled_modes(solution)) if arrival is None else model
+
+
+def cancelled_modes(solution: Solution) -> Array:
+    """The modes of `A_i + B_i F_i`, which the optimal reaction cancels unless i is alone."""
+    heard = [r.source for r in solution.reactions if len(r.last.members) > 1]
+    return np.concatenate([np.zeros(0), *(own.regulator.modes for own in heard)])

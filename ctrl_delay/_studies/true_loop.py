@@ -1,0 +1,102 @@
+"""The team's plant closed over any controller.
+
+An offset is a random walk, so it is no state of a stable loop. The loop is closed with the
+offsets as inputs, and each signal is then measured from the rest that they would bring it to.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import control as ct
+import numpy as np
+
+from .._analysis.norms import norm
+from .._analysis.spectrum import is_stable
+from .._base import linalg
+from .._base.arrays import Array
+from .._controllers import dense
+from .._core import algebra
+from .._core.channels import Channel, Exponential, Kernel
+from .._core.model import Model
+from .._problem.problem import Problem
+from .._systems.delay_system import as_system
+
+# A steady z this small beside its terms is the rounding of an exact integrator.
+_REJECTED = 1e-8
+
+
+class TrueLoop(NamedTuple):
+    """The system from w to z. If an offset `drifts` into z, the offsets are left out of it."""
+
+    system: ct.LTI
+    drifts: bool
+
+    def cost(self) -> float:
+        """The squared H2 norm; infinite if the loop is unstable or z drifts."""
+        return np.inf if self.drifts else float(norm(self.system, 2, print_warning=False) ** 2)
+
+    def is_stable(self) -> bool:
+        return bool(is_stable(self.system))
+
+
+def _steady_gain(channel: Channel) -> Array:
+    return channel.laplace(np.zeros(1))[0].real if isinstance(channel, Kernel) else np.eye(1)
+
+
+def _transient(channel: Channel, z: Array) -> Kernel:
+    """`(channel(s) - channel(0)) / s` on the input `z`: its step response, less the final value."""
+    if not isinstance(channel, Kernel):
+        return Kernel(channel.tau, (Exponential(np.zeros((1, 1)), z, -np.eye(1)),))
+    terms = []
+    for term in channel.terms:
+        n, m = term.B.shape
+        A = np.block([[term.A, term.B], [np.zeros((m, n + m))]])
+        whole = _steady_gain(Kernel(channel.tau, (term,)))
+        C = np.hstack([-term.C, 0 * whole] if term.from_end else [term.C, -whole])
+        terms.append(Exponential(A, np.pad(z, ((n, 0), (0, 0))), C, term.from_end))
+    return Kernel(channel.tau, tuple(terms))
+
+
+def _about_rest(loop: Model, rates: Array, constant: float) -> Model | None:
+    """The loop from w, where its last inputs are integrals of `rates @ w`; None if z drifts."""
+    n, nw = loop.nstates, rates.shape[1]
+    gains = linalg.block_diag([_steady_gain(channel) for channel in loop.channels])
+    equations = np.block(
+        [
+            [loop.A - constant * np.eye(n), loop.Bw],
+            [gains @ loop.Cz, gains @ loop.Dzw - np.eye(loop.nw)],
+        ]
+    )
+    if linalg.is_singular(equations):
+        return None
+    rest = -np.linalg.solve(equations, np.vstack([loop.Bu[:, nw:], gains @ loop.Dzu[:, nw:]]))
+    signals = np.vstack([rest[:n], np.eye(loop.ninputs)[:, nw:], rest[n:]])
+    outputs = np.hstack([loop.C, loop.D])
+    z, into_channels = np.vsplit(outputs @ signals, [loop.noutputs])
+    if (np.abs(z) > _REJECTED * (np.abs(outputs[: len(z)]) @ np.abs(signals)).max(axis=0)).any():
+        return None
+    # The channels' transients are added to their outputs, as further inputs.
+    B = np.hstack([loop.Bu[:, :nw] - rest[:n] @ rates, loop.Bw, loop.Bw])
+    D = np.hstack([loop.D[:, :nw], *[loop.D[:, loop.ninputs :]] * 2])
+    parts = [Model.static(np.eye(nw))]
+    for channel, own in zip(loop.channels, loop.z_slices):
+        parts.append(Model.of_channels(_transient(channel, into_channels[own])))
+    feed = algebra.scaled(
+        algebra.stack(parts), right=np.vstack([np.eye(nw), *[rates] * len(loop.channels)])
+    )
+    return algebra.product(replace(loop, B=B, D=D), feed)
+
+
+def true_loop(problem: Problem, controller: Model, name: str = "closed_loop") -> TrueLoop:
+    plant = dense.plant_model(problem)
+    nw = len(problem.w_labels)
+    d = problem.x[-1].stop + np.arange(sum(len(agent.offsets) for agent in problem.agents))
+    x = np.setdiff1d(np.arange(plant.nstates), d)
+    B = np.hstack([plant.B[x, :nw], plant.A[np.ix_(x, d)], plant.B[x, nw:]])
+    D = np.hstack([plant.D[:, :nw], plant.C[:, d], plant.D[:, nw:]])
+    opened = Model(plant.A[np.ix_(x, x)], B, plant.C[:, x], D, plant.channels)
+    loop = algebra.star(opened, controller, *controller.shape)
+    settled = _about_rest(loop, plant.B[d, :nw], problem.time.constant) if len(d) else loop
+    labels = {"inputs": list(problem.w_labels), "outputs": problem.z_labels}
+    model = settled or loop.part(inputs=np.arange(nw))
+    return TrueLoop(as_system(model, problem.time.dt, name=name, **labels), settled is None)

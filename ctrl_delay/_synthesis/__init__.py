@@ -1,0 +1,1 @@
+"""Solves a `Problem` on a `Network`, and hands on a `Solution`."""

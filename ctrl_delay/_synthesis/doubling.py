@@ -1,0 +1,171 @@
+"""Riccati equations by doubling, on stacks of decoupled problems.
+
+Over an interval of length h, the optimal state x and costate q obey
+
+    x(h) = F x(0) - W q(h),    q(0) = Q x(0) + F' q(h).
+
+Two such intervals join into one of the same form. That is well conditioned at any stiffness, and
+gives both the solution over a stage and, as h grows, the algebraic one.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import linalg
+from .._base.arrays import Array
+from .lq import LQ, norm, symmetric
+
+# Up to this norm, these many terms of Taylor's series give an exponential to rounding.
+_SHORT, _TERMS = 0.75, 16
+
+# Once F is below this, what a longer interval adds is below rounding: it goes with F squared.
+_SETTLED = 1e-9
+
+# This many doublings settle modes whose rates spread over 1e10.
+_DOUBLINGS = 24
+
+# The shift stays off the round numbers that a model's eigenvalues like to be.
+_OFF_ROUND = 1.0472
+
+
+class Interval(NamedTuple):
+    F: Array
+    W: Array
+    Q: Array
+
+    def then(self, later: "Interval") -> "Interval":
+        """This interval followed by another."""
+        mix = np.linalg.inv(np.eye(self.F.shape[-1]) + self.W @ later.Q)
+        into = mix @ self.F
+        return Interval(
+            later.F @ into,
+            symmetric(later.W + later.F @ (mix @ self.W) @ later.F.mT),
+            symmetric(self.Q + self.F.mT @ (later.Q @ into)),
+        )
+
+    def part(self, chosen: Array) -> "Interval":
+        return self if chosen.all() else Interval(*(M[chosen] for M in self))
+
+    def updated(self, chosen: Array, new: "Interval") -> "Interval":
+        """The stack with `new` in place of the chosen intervals; it is written to."""
+        if chosen.all():
+            return new
+        for M, values in zip(self, new):
+            M[chosen] = values
+        return self
+
+    def doubled(self, chosen: Array) -> "Interval":
+        part = self.part(chosen)
+        return self.updated(chosen, part.then(part))
+
+
+def _cayley_shift(M: Array) -> Array:
+    """The geometric mean of the moduli of the eigenvalues, shaped to multiply the stack."""
+    mean = np.exp(np.linalg.slogdet(M)[1] / M.shape[-1])
+    return _OFF_ROUND * np.where(mean > 0, mean, 1.0)[:, None, None]
+
+
+def _cayley(lq: LQ, G: Array, shift: Array) -> Interval:
+    """A discrete problem with the same algebraic solution as a continuous one."""
+    identity = np.eye(G.shape[-1])
+    shifted = lq.A - shift * identity
+    inverse = np.linalg.inv(shifted)
+    mixed = np.linalg.inv(shifted.mT + lq.Q @ inverse @ G)
+    return Interval(
+        identity + 2 * shift * mixed.mT,
+        symmetric(2 * shift * inverse @ G @ mixed),
+        symmetric(2 * shift * mixed @ lq.Q @ inverse),
+    )
+
+
+def algebraic(lq: LQ) -> Array:
+    """The limit of the cost to go: the structure-preserving doubling algorithm. It is unchecked."""
+    G = lq.B @ lq.B.mT
+    if lq.time.discrete:
+        interval = Interval(lq.A.copy(), G, lq.Q.copy())
+    else:
+        interval = _cayley(lq, G, _cayley_shift(lq.hamiltonian()))
+    for _ in range(_DOUBLINGS):
+        size = norm(interval.F)
+        if not (moving := (size > _SETTLED) & np.isfinite(size)).any():
+            break
+        interval = interval.doubled(moving)
+    return interval.Q
+
+
+def lyapunov(closed: Array, terms: list[Array], discrete: bool) -> list[Array]:
+    """For each M, the P with `Ac' P + P Ac + M = 0` or `Ac' P Ac + M = P`, to three digits.
+
+    It is a sum along the powers of a contraction. P is NaN unless those powers are seen to fall,
+    which proves that `Ac` is stable.
+    """
+    step = closed
+    if not discrete:
+        shift = _cayley_shift(closed)
+        inverse = np.linalg.inv(closed - shift * np.eye(closed.shape[-1]))
+        step = np.eye(closed.shape[-1]) + 2 * shift * inverse
+        terms = [2 * shift * inverse.mT @ M @ inverse for M in terms]
+    for _ in range(_DOUBLINGS):
+        left = norm(step) * norm(step.mT)
+        if not ((left > 1e-3) & np.isfinite(left)).any():
+            break
+        terms = [P + step.mT @ P @ step for P in terms]
+        step = step @ step
+    return [np.where(left[:, None, None] <= 1e-3, symmetric(P), np.nan) for P in terms]
+
+
+def _short_step(H: Array, lengths: Array) -> tuple[Interval, Array]:
+    """The interval of a Hamiltonian over `lengths / 2**halvings`, and the halvings."""
+    n = H.shape[-1] // 2
+    square = H @ H
+    powers = [np.eye(2 * n), H, square, square @ H, square @ square]
+    # Norms of powers bound the series' remainder, and ignore a bad choice of units.
+    rate = np.maximum(norm(powers[3]) ** (1 / 3), norm(powers[4]) ** (1 / 4))
+    with np.errstate(divide="ignore"):
+        halvings = np.ceil(np.maximum(np.log2(rate / _SHORT) + np.log2(lengths), 0)).astype(int)
+    step = -np.ldexp(lengths, -halvings)[:, None, None]
+    blocks = [
+        sum(step ** (first + k) / math.factorial(first + k) * powers[k] for k in range(4))
+        for first in range(0, _TERMS, 4)
+    ]
+    backwards = blocks.pop()
+    while blocks:
+        backwards = blocks.pop() + powers[4] @ backwards
+    F = np.linalg.inv(backwards[:, :n, :n])
+    return Interval(
+        F, symmetric(F @ backwards[:, :n, n:]), symmetric(backwards[:, n:, :n] @ F)
+    ), halvings
+
+
+def _repeated(step: Interval, counts: Array) -> Interval:
+    """Each interval joined to itself a whole number of times, by the digits of that number."""
+    total = Interval(np.eye(step.F.shape[-1]) + np.zeros(step.F.shape), 0 * step.W, 0 * step.Q)
+    while counts.any():
+        if (odd := counts % 2 == 1).any():
+            total = total.updated(odd, total.part(odd).then(step.part(odd)))
+        counts = np.where(step.F.any(axis=(1, 2)), counts // 2, np.minimum(counts // 2, 1))
+        step = step.doubled(counts > 0)
+    return total
+
+
+def across(lq: LQ, P: Array, lengths: Array) -> tuple[Array, Array]:
+    """The cost to go at the start of a stage from `P` at its end, and the state's transition.
+
+    The costate is measured from `P x`, so that the interval is that of the stable closed loop
+    even where an unstable mode has no weight.
+    """
+    closed, residual, _ = lq.residual(P)
+    if lq.time.discrete:
+        W = lq.B @ linalg.solve_positive(lq.curvature(P), lq.B.mT)
+        interval = _repeated(Interval(closed, symmetric(W), residual), lengths)
+        return P + interval.Q, interval.F
+    H = replace(lq, A=closed, Q=residual).hamiltonian()
+    interval, halvings = _short_step(H, lengths)
+    for done in range(halvings.max()):
+        if not (moving := (halvings > done) & interval.F.any(axis=(1, 2))).any():
+            break
+        interval = interval.doubled(moving)
+    return P + interval.Q, interval.F

@@ -1,0 +1,156 @@
+"""The regulator of each set of agents that act together."""
+
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._base import limits, linalg
+from .._base.arrays import Array
+from .._base.errors import AccuracyError, AssumptionError
+from .._problem.names import listing
+from .._problem.problem import Problem, owners
+from . import batches
+from .lq import LQ, control_problem, symmetric
+from .modes import Mode
+from .riccati import Failure, Riccati, ric
+
+Members = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Regulator:
+    """`(X, F) = ric(A, B, C1, D12)` for some agents, in rising order.
+
+    For one agent this is the paper's `(X_inf, F_inf)` of Corollary 1.
+    """
+
+    problem: Problem
+    members: Members
+    riccati: Riccati
+
+    @property
+    def X(self) -> Array:
+        return self.riccati.X
+
+    @property
+    def F(self) -> Array:
+        return self.riccati.F
+
+    @cached_property
+    def x(self) -> Array:
+        """Its entries of the team's state; `u` is alike."""
+        return self.problem.states_of(np.array(self.members))
+
+    @cached_property
+    def u(self) -> Array:
+        return self.problem.inputs_of(np.array(self.members))
+
+    def states_of(self, agents: Array) -> Array:
+        """Where some agents' states are among its own."""
+        return self.x.searchsorted(self.problem.states_of(agents))
+
+    def inputs_of(self, agents: Array) -> Array:
+        return self.u.searchsorted(self.problem.inputs_of(agents))
+
+    @cached_property
+    def lq(self) -> LQ:
+        return control_problem(self.problem, np.array(self.members))
+
+    @cached_property
+    def Ac(self) -> Array:
+        return self.lq.A + self.lq.B @ self.F
+
+    @cached_property
+    def modes(self) -> Array:
+        """The eigenvalues of `Ac`."""
+        return np.linalg.eigvals(linalg.rescaled(self.Ac, self.riccati.units)).astype(complex)
+
+    @cached_property
+    def inverse_curvature(self) -> Array:
+        """`R^-1`, or in discrete time `(R + B'XB)^-1`."""
+        return linalg.solve_positive(self.lq.curvature(self.X), np.eye(len(self.u)))
+
+    @cached_property
+    def costate_gain(self) -> Array:
+        """`R^-1 B'`: a costate q beyond `X x` adds `-R^-1 B' q` to the input."""
+        return self.inverse_curvature @ self.lq.B.T
+
+    @cached_property
+    def gramian(self) -> Array:
+        """The Gramian of `B R^-1 B'` along `Ac`, over an infinite horizon."""
+        return self.problem.time.lyapunov(self.Ac, symmetric(self.lq.B @ self.costate_gain))
+
+
+def inaccurate(what: str, failure: Failure) -> AccuracyError:
+    return AccuracyError(
+        f"the Riccati equation for {what} cannot be solved in double precision ({failure.reason}). "
+        "A mode is all but unreachable, unseen or unweighted; bring the weights, the noise "
+        "intensities or the time constants closer together"
+    )
+
+
+def _unweighted(problem: Problem, moving: list[str], mode: Mode) -> AssumptionError:
+    cause = (
+        " They can drift together at no cost, as in a formation cost on relative positions alone."
+        " Add a small weight on the absolute position of at least one of them (the leader, say)"
+        if len(moving) > 1
+        else " Add a weight in Q, however small, on a state that shows this mode"
+    )
+    return AssumptionError(
+        f"the cost leaves a mode of {listing(moving)} on the {problem.time.boundary} unweighted "
+        f"({mode}), so no stabilizing controller is optimal.{cause}"
+    )
+
+
+def _unreachable(
+    problem: Problem, moving: list[str], states: list[str], mode: Mode
+) -> AssumptionError:
+    remedy = "Add an actuator that does, or remove that mode from the model"
+    if mode.value == problem.time.constant:
+        remedy += (
+            f". If it is a constant disturbance ({', '.join(states)}), such as a load or a grade, "
+            "remove it and give Team the argument bias, which estimates the load and cancels it"
+        )
+    return AssumptionError(
+        f"{listing(moving)} is not stabilizable: its inputs cannot move its mode at {mode}. "
+        + remedy
+    )
+
+
+def _refusal(problem: Problem, members: Members, failure: Failure) -> ValueError:
+    if failure.mode is None:
+        kind = "joint regulator" if len(members) > 1 else "regulator"
+        return inaccurate(f"the {kind} of {listing(problem.names[i] for i in members)}", failure)
+    owner = np.array(members)[owners(problem.nstates[list(members)])]
+    moving = [problem.names[i] for i in np.unique(owner[failure.mode.states])]
+    if failure.kind == "unweighted":
+        return _unweighted(problem, moving, failure.mode)
+    states = [label for i in members for label in problem.agents[i].states]
+    involved = [states[k] for k in np.flatnonzero(failure.mode.states)]
+    return _unreachable(problem, moving, involved, failure.mode)
+
+
+def regulators(
+    problem: Problem, sets: Iterable[Members], executor: Executor | None = None
+) -> dict[Members, Regulator]:
+    """The regulators of several sets of agents. Each Riccati equation is solved once."""
+    distinct = list(dict.fromkeys(sets))
+    nstates, ncon = problem.nstates.tolist(), problem.ncon.tolist()
+    shapes = [(sum(nstates[i] for i in own), sum(ncon[i] for i in own)) for own in distinct]
+    sizes = np.array([n for n, _ in shapes], float)
+    limits.RICCATI.check(sizes.max(initial=0.0))
+    limits.RICCATI_STORED.check(np.square(sizes).sum())
+
+    def stacked(batch: list[Members]) -> LQ:
+        return LQ.stack([control_problem(problem, np.array(members)) for members in batch])
+
+    work = batches.split(distinct, sizes**2, executor is not None, shapes)
+    solved = {}
+    for members, found in batches.run("Riccati equations", work, stacked, ric, executor):
+        if isinstance(found, Failure):
+            raise _refusal(problem, members, found)
+        solved[members] = Regulator(problem, members, found)
+    return solved

@@ -1,0 +1,164 @@
+"""The stabilizing Riccati solution with its cross term, checked in any units.
+
+Doubling solves a stack of equations at once. A solution that it cannot prove right goes to the
+search for a mode that forbids one, and then to Newton's method and the Schur-vector solvers.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import scipy.linalg
+import slycot
+
+from .._base.arrays import Array
+from .._base.linalg import EPS
+from .._base.threads import threads_for
+from . import doubling, modes
+from .lq import LQ, diagonal, norm, outer, symmetric
+
+# Residuals, as fractions of the equation's terms: good enough to stop at, and too bad to return.
+_CONVERGED, _ACCEPTED = 2e-12, 1e-9
+
+# A closed-loop mode this near the boundary, beside the fastest one, is not known to be stable.
+_ON_BOUNDARY = 1e-13
+
+# A change of this fraction in the equation's terms covers all that `modes` takes for rounding.
+_PERTURBATION = 1e-11
+
+_NEWTON_STEPS = 12
+
+# Up to this size a Newton step is cheap, so it is taken for as long as it helps.
+_FEW_STATES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Riccati:
+    """`X` and `F`. `units` balance the problem, and `error` bounds that of `X`, relatively."""
+
+    X: Array
+    F: Array
+    units: Array
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Failure:
+    """Why there is no solution: a mode of some kind, or what the solvers reached."""
+
+    kind: Literal["unreachable", "unweighted", "inaccurate"]
+    mode: modes.Mode | None = None
+    reason: str = ""
+
+
+class _RejectedError(ArithmeticError):
+    """A solver's answer does not stabilize the loop, or leaves a large residual."""
+
+
+def _by_doubling(lq: LQ, weight: Array) -> tuple[Array, Array]:
+    """Each solution of a balanced stack, and its error; that is infinite without a proof.
+
+    `weight` is the norm of Q before decoupling. A marginal mode without weight would be all but a
+    mode of the closed loop, so a loop that is far enough from instability shows there is none.
+    """
+    X = doubling.algebraic(lq)
+    closed, residual, size = lq.residual(X)
+    identity = np.broadcast_to(np.eye(X.shape[-1]), X.shape)
+    refine = X.shape[-1] <= _FEW_STATES or (size > _CONVERGED).any()
+    P, *newton = doubling.lyapunov(closed, [identity, *[residual] * bool(refine)], lq.time.discrete)
+    if newton:
+        X = np.where(np.isfinite(newton[0]), X + newton[0], X)
+        _, residual, size = lq.residual(X)
+    reach = norm(lq.B) * norm(lq.B.mT)
+    terms = weight + norm(X) * (norm(lq.A) + lq.time.constant)
+    distance = 1 / (norm(P) * (2 + lq.time.constant * norm(closed)))
+    floor = _PERTURBATION * (reach * terms + _PERTURBATION * norm(closed) ** 2)
+    proven = (size <= _CONVERGED) & (distance**2 > floor)
+    error = norm(P) * (norm(residual) + EPS * terms) / np.maximum(norm(X), np.finfo(float).tiny)
+    return X, np.where(proven, error, np.inf)
+
+
+def _by_slicot(lq: LQ) -> Array:
+    n, m = lq.B.shape
+    if lq.time.discrete:
+        return slycot.sb02od(n, m, lq.A.copy(), lq.B.copy(), lq.Q.copy(), np.eye(m), "D")[0]
+    # The default workspace is too small for LAPACK's blocked algorithms.
+    return slycot.sb02md(n, lq.A.copy(), lq.B @ lq.B.T, lq.Q.copy(), "C", ldwork=200 * n)[0]
+
+
+def _by_scipy(lq: LQ) -> Array:
+    solve = (
+        scipy.linalg.solve_discrete_are if lq.time.discrete else scipy.linalg.solve_continuous_are
+    )
+    return solve(lq.A, lq.B, lq.Q, lq.R)
+
+
+def _require_stable(closed: Array, lq: LQ) -> None:
+    values = np.linalg.eigvals(closed)
+    if not lq.time.growth(values).max() < -_ON_BOUNDARY * max(
+        np.abs(values).max(), lq.time.constant
+    ):
+        raise _RejectedError("no solution stabilizes the loop")
+
+
+def _refined(lq: LQ, X: Array) -> Array:
+    """One solver's answer after Newton's method, if it then passes both checks."""
+    closed, residual, size = lq.residual(X)
+    _require_stable(closed, lq)
+    for _ in range(_NEWTON_STEPS):
+        if size <= (_CONVERGED if len(X) > _FEW_STATES else 4 * EPS):
+            break
+        better = X + lq.time.lyapunov(closed.T, residual)
+        attempt = lq.residual(better)
+        if size <= _ACCEPTED and not attempt[2] < size / 2:
+            break
+        X = better
+        closed, residual, size = attempt
+        _require_stable(closed, lq)
+    if not size <= _ACCEPTED:
+        raise _RejectedError(f"the best solution leaves a relative residual of {size:.1e}")
+    return X
+
+
+def _by_robust_solvers(lq: LQ, weights: Array, guess: Array, screen: bool) -> Array | Failure:
+    """The solution of one balanced problem. `weights` is the diagonal of Q before decoupling."""
+    if screen and (mode := modes.unreachable_mode(lq)):
+        return Failure("unreachable", mode)
+    if screen and (mode := modes.unweighted_mode(lq, weights)):
+        return Failure("unweighted", mode)
+    reason = "no solver converged"
+    solvers: list[Callable[[LQ], Array]] = [lambda _: guess, _by_slicot, _by_scipy]
+    for solver in solvers:
+        try:
+            return _refined(lq, symmetric(solver(lq)))
+        except _RejectedError as error:
+            reason = str(error)
+        except (ArithmeticError, ValueError):
+            continue
+    return Failure("inaccurate", reason=reason)
+
+
+def ric(problems: LQ, screen: bool = True) -> list[Riccati | Failure]:
+    """The paper's `ric`, with the cross term, for each problem of a stack.
+
+    `screen=False` skips the search for a forbidding mode, where the caller knows there is none.
+    """
+    with threads_for(problems.A.shape[-1]), np.errstate(all="ignore"):
+        plain = problems.decoupled()
+        units = plain.balancing()
+        balanced = plain.rescaled(units)
+        weights = diagonal(problems.Q) * units**2
+        try:
+            X, errors = _by_doubling(balanced, norm(problems.Q * outer(units)))
+        except np.linalg.LinAlgError:
+            X = np.zeros(plain.A.shape)
+            errors = np.full(len(X), np.inf)
+        failures = {}
+        for k in np.flatnonzero(np.isinf(errors)):
+            found = _by_robust_solvers(balanced[k], weights[k], X[k], screen)
+            X[k] = 0 if isinstance(found, Failure) else found
+            failures[k] = found if isinstance(found, Failure) else None
+        X = X / outer(units)
+        F = problems.gain(X)
+    return [failures.get(k) or Riccati(X[k], F[k], units[k], errors[k]) for k in range(len(X))]
