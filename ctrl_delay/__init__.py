@@ -5,6 +5,7 @@ and returns the same type. The bdsim blocks are in `ctrl_delay.blocks`.
 """
 
 from ._analysis.approximation import c2d, pade, sample_system
+from ._analysis.delay_margins import delay_margin, stability_windows
 from ._analysis.direct import (
     damp,
     dcgain,
@@ -13,7 +14,9 @@ from ._analysis.direct import (
     negate,
     singular_values_response,
 )
-from ._analysis.margins import bandwidth, delay_margin, margin, stability_margins
+from ._analysis.disk_margins import disk_margins
+from ._analysis.gang_of_four import gangof4_response
+from ._analysis.margins import bandwidth, margin, phase_crossover_frequencies, stability_margins
 from ._analysis.minimal import minreal
 from ._analysis.norms import norm
 from ._analysis.nyquist import nyquist_response
@@ -45,8 +48,10 @@ from ._plots.frequency import (
     pzmap,
     singular_values_plot,
 )
+from ._plots.gang_of_four import gangof4, gangof4_plot
 from ._plots.kernel import kernel_plot
 from ._plots.network import network_plot
+from ._plots.windows import stability_windows_plot
 from ._studies.candidates import Candidate, pade_design
 from ._studies.comparison import PadeComparison, compare_pade
 from ._studies.scoring import Score, mismatch_cost, score
@@ -95,10 +100,14 @@ __all__ = [
     "dcgain",
     "delay",
     "delay_margin",
+    "disk_margins",
     "evalfr",
     "feedback",
     "forced_response",
     "frequency_response",
+    "gangof4",
+    "gangof4_plot",
+    "gangof4_response",
     "impulse_response",
     "initial_response",
     "interconnect",
@@ -120,6 +129,7 @@ __all__ = [
     "pade",
     "pade_design",
     "parallel",
+    "phase_crossover_frequencies",
     "pole_zero_map",
     "pole_zero_plot",
     "poles",
@@ -130,6 +140,8 @@ __all__ = [
     "singular_values_plot",
     "singular_values_response",
     "stability_margins",
+    "stability_windows",
+    "stability_windows_plot",
     "step_info",
     "step_response",
     "synthesize",

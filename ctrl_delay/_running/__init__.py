@@ -1,0 +1,1 @@
+"""Runs the controllers: simulation, runners, Monte Carlo and export."""
