@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from .._base import linalg
 from .._base.arrays import Array
+from .._base.stacks import expm, norm
 from .._core.channels import Exponential, Kernel
-from .._synthesis.lq import LQ, norm
+from .._synthesis.lq import LQ
 from .elements import Convolution
 
 
@@ -133,5 +133,5 @@ def rounding(generators: Iterable[Array], tau: float) -> float:
         by_size.setdefault(len(M), []).append(linalg.rescaled(M, linalg.balancing(M)))
     with np.errstate(all="ignore"):
         steps = (np.multiply.outer([tau, -tau], stack) for stack in by_size.values())
-        growth = np.max([norm(scipy.linalg.expm(step)).max() for step in steps])
+        growth = np.max([norm(expm(step)).max() for step in steps])
         return float(np.nan_to_num(linalg.EPS * growth**2, nan=np.inf, posinf=np.inf))

@@ -193,6 +193,12 @@ class Problem:
         )
         return weights.submatrix(self.cost.weight, entries)
 
+    @cached_property
+    def own_weights(self) -> list[Array]:
+        """`weight_of` each agent alone, all from one pass over the weight."""
+        owner = np.concatenate([owners(self.nstates), owners(self.ncon)])
+        return weights.diagonal_blocks(self.cost.weight, owner)
+
     def labels(self, kind: str) -> list[str]:
         """The names of all `"states"`, `"inputs"` or `"outputs"`."""
         return [label for agent in self.agents for label in getattr(agent, kind)]

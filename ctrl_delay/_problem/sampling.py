@@ -121,7 +121,7 @@ def _sampled_agent(
         input_delay=float(a),
         output_delay=float(b),
     )
-    return sampled, float(np.sum(problem.weight_of(np.array([i])) * ramp))
+    return sampled, float(np.sum(problem.own_weights[i] * ramp))
 
 
 def sampled(problem: Problem, dt: float) -> Problem:

@@ -50,6 +50,22 @@ def submatrix(W: Sparse, entries: Array) -> Array:
     return M
 
 
+def diagonal_blocks(W: Sparse, owner: Array) -> list[Array]:
+    """For each owner, the dense block of `W` on its entries."""
+    sizes = np.bincount(owner)
+    place = np.empty(len(owner), int)
+    place[owner.argsort(kind="stable")] = ranges(0 * sizes, sizes)
+    rows, columns, values = _nonzeros(W)
+    inside = owner[rows] == owner[columns]
+    rows, columns = rows[inside], columns[inside]
+    ends = np.cumsum(sizes**2)
+    flat = np.zeros(ends[-1])
+    flat[(ends - sizes**2)[owner[rows]] + place[rows] * sizes[owner[rows]] + place[columns]] = (
+        values[inside]
+    )
+    return [flat[end - n * n : end].reshape(n, n) for end, n in zip(ends.tolist(), sizes.tolist())]
+
+
 def sparse_matrix(value: Any, name: str) -> Sparse:
     """A finite float copy of any matrix, in compressed rows."""
     if not scipy.sparse.issparse(value):

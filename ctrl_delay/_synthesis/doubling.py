@@ -8,7 +8,6 @@ Two such intervals join into one of the same form. That is well conditioned at a
 gives both the solution over a stage and, as h grows, the algebraic one.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,13 +15,14 @@ import numpy as np
 
 from .._base import linalg
 from .._base.arrays import Array
-from .lq import LQ, norm, symmetric
+from .._base.stacks import norm, symmetric, taylor
+from .lq import LQ
 
-# Up to this norm, these many terms of Taylor's series give an exponential to rounding.
-_SHORT, _TERMS = 0.75, 16
+# A step is halved until it is this many of the fastest time constants long.
+_SHORT = 0.5
 
-# Once F is below this, what a longer interval adds is below rounding: it goes with F squared.
-_SETTLED = 1e-9
+# Once F is below this, one more doubling leaves an error of its fourth power.
+_SETTLING = 1e-4
 
 # This many doublings settle modes whose rates spread over 1e10.
 _DOUBLINGS = 24
@@ -90,10 +90,11 @@ def algebraic(lq: LQ) -> Array:
         interval = _cayley(lq, G, _cayley_shift(lq.hamiltonian()))
     for _ in range(_DOUBLINGS):
         size = norm(interval.F)
-        if not (moving := (size > _SETTLED) & np.isfinite(size)).any():
+        if not (moving := (size > _SETTLING) & np.isfinite(size)).any():
             break
         interval = interval.doubled(moving)
-    return interval.Q
+    F, W, Q = interval
+    return symmetric(Q + F.mT @ (Q @ np.linalg.solve(np.eye(F.shape[-1]) + W @ Q, F)))
 
 
 def lyapunov(closed: Array, terms: list[Array], discrete: bool) -> list[Array]:
@@ -117,27 +118,26 @@ def lyapunov(closed: Array, terms: list[Array], discrete: bool) -> list[Array]:
     return [np.where(left[:, None, None] <= 1e-3, symmetric(P), np.nan) for P in terms]
 
 
-def _short_step(H: Array, lengths: Array) -> tuple[Interval, Array]:
-    """The interval of a Hamiltonian over `lengths / 2**halvings`, and the halvings."""
-    n = H.shape[-1] // 2
-    square = H @ H
-    powers = [np.eye(2 * n), H, square, square @ H, square @ square]
-    # Norms of powers bound the series' remainder, and ignore a bad choice of units.
-    rate = np.maximum(norm(powers[3]) ** (1 / 3), norm(powers[4]) ** (1 / 4))
+def _halvings(H: Array, lengths: Array) -> Array:
+    """How often each length must be halved to make a short step."""
     with np.errstate(divide="ignore"):
-        halvings = np.ceil(np.maximum(np.log2(rate / _SHORT) + np.log2(lengths), 0)).astype(int)
-    step = -np.ldexp(lengths, -halvings)[:, None, None]
-    blocks = [
-        sum(step ** (first + k) / math.factorial(first + k) * powers[k] for k in range(4))
-        for first in range(0, _TERMS, 4)
-    ]
-    backwards = blocks.pop()
-    while blocks:
-        backwards = blocks.pop() + powers[4] @ backwards
+        rate = norm(H)
+        if (np.log2(rate / _SHORT) + np.log2(lengths) > 0).any():
+            # The norm of a power sees through a bad choice of units.
+            square = H @ H
+            rate = np.minimum(
+                rate, np.maximum(norm(square) ** (1 / 2), norm(square @ H) ** (1 / 3))
+            )
+        return np.ceil(np.maximum(np.log2(rate / _SHORT) + np.log2(lengths), 0)).astype(int)
+
+
+def _short_step(H: Array, steps: Array, with_W: bool) -> Interval:
+    """The interval of a Hamiltonian over a short step. W is needed only to double it."""
+    n = H.shape[-1] // 2
+    backwards = taylor(-steps[:, None, None] * H, 2 * n if with_W else n)
     F = np.linalg.inv(backwards[:, :n, :n])
-    return Interval(
-        F, symmetric(F @ backwards[:, :n, n:]), symmetric(backwards[:, n:, :n] @ F)
-    ), halvings
+    W = symmetric(F @ backwards[:, :n, n:]) if with_W else np.zeros(F.shape)
+    return Interval(F, W, symmetric(backwards[:, n:, :n] @ F))
 
 
 def _repeated(step: Interval, counts: Array) -> Interval:
@@ -163,7 +163,8 @@ def across(lq: LQ, P: Array, lengths: Array) -> tuple[Array, Array]:
         interval = _repeated(Interval(closed, symmetric(W), residual), lengths)
         return P + interval.Q, interval.F
     H = replace(lq, A=closed, Q=residual).hamiltonian()
-    interval, halvings = _short_step(H, lengths)
+    halvings = _halvings(H, lengths)
+    interval = _short_step(H, np.ldexp(lengths, -halvings), halvings.any())
     for done in range(halvings.max()):
         if not (moving := (halvings > done) & interval.F.any(axis=(1, 2))).any():
             break

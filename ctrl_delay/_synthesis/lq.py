@@ -8,28 +8,12 @@ import numpy as np
 
 from .._base import linalg
 from .._base.arrays import Array
+from .._base.stacks import diagonal, outer, symmetric
 from .._base.timebase import TimeBase
 from .._problem.problem import Problem
 
 # A state whose terms are this small beside the largest is measured against that floor instead.
 _NEGLIGIBLE = 1e-4
-
-
-def symmetric(M: Array) -> Array:
-    return (M + M.mT) / 2
-
-
-def diagonal(M: Array) -> Array:
-    return M.diagonal(axis1=-2, axis2=-1)
-
-
-def norm(M: Array) -> Array:
-    """The largest row sum of each matrix."""
-    return np.abs(M).sum(axis=-1).max(axis=-1, initial=0.0)
-
-
-def outer(d: Array) -> Array:
-    return d[..., :, None] * d[..., None, :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +119,8 @@ class LQ:
 def control_problem(problem: Problem, members: Array) -> LQ:
     """The problem in which only `members` move, in their order: the paper's sub-plant Omega_i."""
     agents = [problem.agents[i] for i in members.tolist()]
+    if len(agents) == 1:
+        return LQ.weighted(agents[0].A, agents[0].B, problem.own_weights[members[0]], problem.time)
     A = linalg.block_diag([agent.A for agent in agents])
     B = linalg.block_diag([agent.B for agent in agents])
     return LQ.weighted(A, B, problem.weight_of(members), problem.time)

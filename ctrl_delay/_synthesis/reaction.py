@@ -12,13 +12,14 @@ import numpy as np
 
 from .._base import limits, linalg
 from .._base.arrays import Array
+from .._base.stacks import symmetric
 from .._base.threads import one_thread
 from .._core.channels import Exponential, Kernel
 from .._core.model import Model
 from .._problem.problem import Problem
 from . import hamiltonian
 from .local import Local
-from .lq import LQ, symmetric
+from .lq import LQ
 from .regulators import Members, Regulator
 from .schedule import Schedule
 from .stages import Stages, Step, backwards, stages_of

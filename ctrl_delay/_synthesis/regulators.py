@@ -10,10 +10,11 @@ import numpy as np
 from .._base import limits, linalg
 from .._base.arrays import Array
 from .._base.errors import AccuracyError, AssumptionError
+from .._base.stacks import symmetric
 from .._problem.names import listing
 from .._problem.problem import Problem, owners
 from . import batches
-from .lq import LQ, control_problem, symmetric
+from .lq import LQ, control_problem
 from .modes import Mode
 from .riccati import Failure, Riccati, ric
 

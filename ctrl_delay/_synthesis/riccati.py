@@ -14,9 +14,10 @@ import slycot
 
 from .._base.arrays import Array
 from .._base.linalg import EPS
+from .._base.stacks import diagonal, norm, outer, symmetric
 from .._base.threads import threads_for
 from . import doubling, modes
-from .lq import LQ, diagonal, norm, outer, symmetric
+from .lq import LQ
 
 # Residuals, as fractions of the equation's terms: good enough to stop at, and too bad to return.
 _CONVERGED, _ACCEPTED = 2e-12, 1e-9

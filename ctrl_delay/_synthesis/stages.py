@@ -14,11 +14,12 @@ import numpy as np
 from .._base import linalg
 from .._base.arrays import Array
 from .._base.errors import AccuracyError
+from .._base.stacks import outer
 from .._base.threads import one_thread
 from .._problem.problem import Problem
 from . import doubling
 from .local import Local
-from .lq import LQ, control_problem, outer
+from .lq import LQ, control_problem
 from .regulators import Regulator
 from .schedule import Schedule
 
