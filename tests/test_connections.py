@@ -6,6 +6,7 @@ import pytest
 from support import assert_close, s
 
 import ctrl_delay as cd
+from ctrl_delay._systems.dead_times import dead_time_parts
 from ctrl_delay._systems.delay_system import rational_factors
 
 DT = 0.1
@@ -145,3 +146,14 @@ def test_parts_of_one_name_give_distinct_names_to_their_states():
     with pytest.warns(UserWarning, match="duplicate name"):
         system = cd.interconnect(parts, False, inplist=[(0, 0)], outlist=[(1, 0)])
     assert system.state_labels == ["a_x[0]", "a_1_x[0]"]
+
+
+def test_a_discrete_product_knows_its_dead_times_until_it_is_edited():
+    d = cd.delay
+    for product in (d(0.3) * (FRACTION * d(0.1)) * d(0.1), cd.series(d(0.2), FRACTION, d(0.3))):
+        core, before, after = dead_time_parts(product)
+        assert (core.name, before, after) == (FRACTION.name, 0.2, 0.3)
+        product.B[0] += 1
+        assert dead_time_parts(product) is None
+    others = [FRACTION * (2 * d(0.1)), FRACTION + d(0.1), FRACTION * d(0.1, 2), FRACTION]
+    assert [dead_time_parts(system) for system in others] == [None] * 4

@@ -126,3 +126,10 @@ def test_a_plot_joins_one_of_its_kind_but_not_one_of_another_kind():
     assert cd.singular_values_plot(LOOP, OMEGA).figure is not nyquist
     prepared = plt.subplots()[0]
     assert cd.nichols_plot(LOOP, OMEGA).figure is prepared
+
+
+def test_the_phase_falls_by_a_half_turn_at_each_pole_on_the_axis():
+    omega = np.linspace(0.1, 20, 50)
+    plot = cd.bode_plot(3 / (1 - cd.delay(2)) / (s + 1), omega, deg=False)
+    expected = omega % np.pi - np.pi / 2 - np.arctan(omega)
+    assert_close(plot.lines[1, 0][0].get_ydata(), expected, 1e-9)

@@ -11,7 +11,7 @@ from .._base.errors import warn
 from .._core.model import Model
 from .._numerics.phase import continuous_phase
 from .._systems.delay_system import has_delay
-from .._systems.frequency_data import DelayFrequencyData
+from .._systems.frequency_data import DelayFrequencyData, source_of
 from .._systems.operands import model_of
 from .._systems.signals import listed, select
 from .text import literal
@@ -77,8 +77,7 @@ def traces_of(data: Any, omega: Any, options: dict[str, Any]) -> list[Trace]:
     traces = []
     for item in items:
         if isinstance(item, ct.FrequencyResponseData):
-            source = getattr(item, "source", getattr(item, "_source", None))
-            traces.append(_chosen(item, source, *channels))
+            traces.append(_chosen(item, source_of(item), *channels))
         else:
             model = model_of(item) if item.isctime() else None
             traces.append(_chosen(next(computed), model, *channels))

@@ -14,6 +14,7 @@ import numpy as np
 from .._core import algebra, improper
 from .._core.model import Model
 from . import arithmetic
+from .dead_times import with_dead_times
 from .delay_system import DelaySystem, as_system, combined, names_of, plain
 from .operands import Labels, Operand, block, model_at, model_of, sampling_period
 
@@ -63,7 +64,10 @@ def series(*sys: Operand, **kwargs: Labels) -> ct.LTI:
     >>> cd.series(cd.delay(2), ct.tf(3, [1, 1]), name="P")
     <DelaySystem P: 1 in, 1 out; 1 state; delays of 2 s; 3 exp(-2 s) / (s + 1)>
     """
-    return _joined(ct.series, lambda first, second: arithmetic.series(second, first), sys, kwargs)
+    product = _joined(
+        ct.series, lambda before, after: arithmetic.series(after, before), sys, kwargs
+    )
+    return with_dead_times(product, sys)
 
 
 def parallel(*sys: Operand, **kwargs: Labels) -> ct.LTI:

@@ -17,6 +17,7 @@ from .._core.evaluation import Transfer
 from .._core.model import Model
 from .._numerics.envelopes import corner_frequencies
 from . import arithmetic, display
+from .dead_times import with_dead_times
 from .frequency_data import DelayFrequencyData
 from .namesakes import namesake
 from .operands import (
@@ -71,12 +72,12 @@ def _operator(
     def method(self: "DelaySystem", other: Operand) -> Any:
         if not is_operand(other):
             return NotImplemented
+        left, right = (other, self) if reflected else (self, other)
         # The user knows a StateSpace's states, and samples cancel no mode against a delay.
         keeps_states = isinstance(other, ct.StateSpace) or sampling_period([other])
-        chosen = (
-            arithmetic.series if operation is arithmetic.multiply and keeps_states else operation
-        )
-        return combined(chosen, [other, self] if reflected else [self, other])
+        if operation is arithmetic.multiply and keeps_states:
+            return with_dead_times(combined(arithmetic.series, [left, right]), [right, left])
+        return combined(operation, [left, right])
 
     return method
 
