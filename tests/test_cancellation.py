@@ -1,16 +1,14 @@
 """Modes that cancel: in a quotient, in a hold, and those that stay hidden."""
 
-import os
-
 import control as ct
 import numpy as np
 import pytest
+from root_lists import SEEDS
 from support import assert_close, s
 
 import ctrl_delay as cd
 
 d = cd.delay
-SEEDS = range(int(os.environ.get("CTRL_DELAY_SEEDS", 6)))
 POINTS = np.array([0.3j, 2 + 1j, -0.4 + 5j, 40j])
 
 

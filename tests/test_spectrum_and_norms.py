@@ -1,16 +1,21 @@
 import control as ct
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
+from root_lists import SEEDS, assert_same_list
 from support import assert_same_roots, s
 
 import ctrl_delay as cd
+from ctrl_delay._core.evaluation import Transfer
+from ctrl_delay._numerics import roots
+from ctrl_delay._systems.operands import model_of
 
 
 def lambert_roots(a, b, tau, count):
     """The rightmost roots of s + a + b exp(-s tau)."""
-    roots = scipy.special.lambertw(-b * tau * np.exp(a * tau), np.arange(-count, count)) / tau - a
-    return roots[np.argsort(-roots.real)]
+    values = scipy.special.lambertw(-b * tau * np.exp(a * tau), np.arange(-count, count)) / tau - a
+    return values[np.argsort(-values.real)]
 
 
 def neutral(second):
@@ -50,15 +55,114 @@ def test_equal_loops_give_each_root_twice():
 
 
 def test_unstable_root_at_a_far_resonance_is_found():
-    loop = cd.feedback(-2e4 * s * cd.delay(1) / (s**2 + s + 1e8) / 1e4)
-    poles = loop.poles()
-    unstable = poles[poles.real > 0]
-    assert (
-        np.abs(unstable**2 + unstable + 1e8 - 2 * unstable * np.exp(-unstable)).max(initial=0)
-        < 1e-4
-    )
-    assert cd.is_stable(loop) == (len(unstable) == 0)
-    assert np.abs(np.abs(poles.imag) - 1e4).max() < 100
+    # Near the resonance the equation is (2 (s - j w) + 1) = 2 exp(-(s - j w)), as w is whole turns.
+    w = 2 * np.pi * 1600
+    loop = cd.feedback(-2 * s * cd.delay(1) / (s**2 + s + w**2))
+    root = scipy.special.lambertw(np.exp(0.5)).real - 0.5
+    assert root > 0.26
+    poles = loop.poles(4)
+    assert_same_list(poles[poles.real > 0], [root + 1j * w, root - 1j * w], 1e-8)
+    assert not cd.is_stable(loop)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6, 1e5])
+def test_triple_pole_in_any_unit_of_time(unit):
+    r = np.sqrt(2)
+    kp = 2 * (r - 1) * np.exp(r - 2)
+    ki = (10 * r - 14) * np.exp(r - 2)
+    x = s * unit
+    poles = cd.feedback((kp / 2 + ki / 4 / x) / x * cd.delay(2 * unit)).poles() * unit
+    assert poles[:3] == pytest.approx([(r - 2) / 2] * 3, rel=1e-11)
+    assert poles[3].real < -1
+    assert (cd.delay(unit) / (x + 1) ** 5).poles() * unit == pytest.approx([-1] * 5, rel=1e-11)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_roots_on_either_side_of_a_double_one(seed):
+    rng = np.random.default_rng(seed)
+    tau = 10 ** rng.uniform(-6, 6)
+    a = rng.uniform(-2, 5) / tau
+    detuning = rng.choice([0, 1, -1]) * 10 ** rng.uniform(-9, -5)
+    b = np.exp(-1 - a * tau) / tau * (1 + detuning)
+    # The series of Lambert's W at its branch point, where scipy's function loses digits.
+    p = np.sqrt(-2 * detuning + 0j) * np.array([1, -1])
+    expected = (-1 + p - p**2 / 3 + 11 * p**3 / 72) / tau - a
+    poles = cd.feedback(1 / (s + a), b * cd.delay(tau)).poles(4)
+    assert_same_list(poles[:2] * tau + 10, expected * tau + 10, 1e-9)
+
+
+def test_root_of_every_agent_in_a_complete_graph():
+    laplacian = np.eye(15) - 1 / 15
+    poles = cd.feedback(cd.delay(1) / s * laplacian).poles(20)
+    assert_same_list(poles + 1, np.r_[0, np.repeat(lambert_roots(0, 1, 1, 1), 14)] + 1, 1e-10)
+
+
+def test_roots_far_left_of_a_short_delay():
+    poles = cd.feedback(cd.delay(1e-4) / (s * (s + 1) * (s + 2))).poles(12)
+    assert len(poles) >= 12
+    assert poles[3] == pytest.approx(-385899.92, abs=0.01)
+
+
+def test_roots_that_the_pade_model_misses_are_counted_and_found(monkeypatch):
+    propose = roots._pade_roots
+
+    def all_but_the_first(*arguments):
+        guesses, reach = propose(*arguments)
+        return guesses[(np.abs(guesses.imag) > 5) & (np.abs(guesses.imag) < 40)], reach
+
+    monkeypatch.setattr(roots, "_pade_roots", all_but_the_first)
+    assert_same_list(cd.feedback(cd.delay(1) / s).poles(6), lambert_roots(0, 1, 1, 3), 1e-10)
+
+
+@pytest.mark.parametrize("states", ["chain", "dense"])
+def test_poles_of_a_heat_equation(states):
+    n = 200 if states == "chain" else 50
+    rate = (n + 1) ** 2
+    A = rate * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
+    rod = ct.ss(A, rate * np.eye(n, 1), np.eye(1, n, n // 2), 0)
+    if states == "dense":
+        turn = np.linalg.qr(np.random.default_rng(0).normal(size=A.shape))[0]
+        rod = ct.similarity_transform(rod, turn)
+    poles = cd.feedback(rod * cd.delay(0.1)).poles(12)
+
+    def characteristic(x):
+        angle = np.arccosh(1 + x / (2 * rate) + 0j)
+        ends = np.sinh((n + 1) * angle) + np.exp(-0.1 * x) * np.sinh((n - n // 2) * angle)
+        return ends / np.sinh(angle)
+
+    assert len(poles) >= 12
+    assert scipy.optimize.newton(characteristic, poles + 1e-5) == pytest.approx(poles, rel=1e-8)
+    assert poles[0] == pytest.approx(-8.28 + 13.46j, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("system", "stable"),
+    [
+        (cd.feedback(1e-4 / s * cd.delay(600) / (1e-9 * s + 1)), True),
+        (cd.feedback(3e-3 / s * cd.delay(600) / (1e-9 * s + 1)), False),
+        (cd.feedback(np.pi / 1200 / s * cd.delay(600) / (1e-12 * s + 1)), False),
+        (cd.delay(1) / (s + 1e-4) / (1e-9 * s + 1), True),
+        (cd.delay(1) / (s**2 + 1e-8) / (1e-9 * s + 1), False),
+    ],
+)
+def test_slow_roots_are_judged_apart_from_a_fast_one(system, stable):
+    assert cd.is_stable(system) is stable
+
+
+def test_count_holds_where_the_loop_gain_ends_near_one():
+    # The phase of each of these loops is still far from its end where the sweep stops.
+    mixed = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
+    for tau in (0.01, 0.3, 1.0):
+        assert cd.is_stable(cd.feedback(cd.delay(tau) / s * (np.eye(12) + 0.01 * mixed)))
+
+
+@pytest.mark.parametrize("from_end", [False, True])
+def test_shifted_model_is_the_transfer_function_at_a_shifted_frequency(from_end):
+    fir = cd.completion(1 / (s + 2), 0.7) if from_end else cd.FIR(-2, 1, 1, 0.7)
+    system = cd.feedback(fir * cd.delay(0.2) / (s + 1))
+    points = np.array([0.3j, 1 + 2j])
+    shifted = Transfer(model_of(system).shifted(-1.5))(points)[:, 0, 0]
+    assert shifted == pytest.approx(system(points - 1.5), rel=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -93,12 +197,7 @@ def test_strongly_stable_neutral_system_is_stable():
     assert_same_roots(poles, np.log(0.5) / 2 + 0.5j * np.pi * np.array([1, -1, 3, -3]), 1e-9)
 
 
-def test_zeros_of_series_and_parallel_delays():
-    assert_same_roots(((s - 2) / (s + 1) ** 2 * cd.delay(1)).zeros(), [2], 1e-9)
-    assert len(cd.delay(1).zeros()) == 0
-    assert_same_roots(cd.FIR(0, 1, 1, 1.0).zeros(4), 2j * np.pi * np.array([1, -1, 2, -2]), 1e-9)
-    tall = cd.combine_tf([[cd.delay(1)], [1 / (s + 2)]]) * ((s + 3) / (s + 1))
-    assert_same_roots(tall.zeros(), [-3], 1e-9)
+def test_pole_zero_plot_shows_the_default_number_of_poles():
     assert cd.pole_zero_plot(cd.feedback(cd.delay(1) / s)).lines[0, 0][0].get_xdata().size == 12
 
 

@@ -120,7 +120,14 @@ def zeros(sys: ct.LTI, count: int | None = None) -> Array:
     if not has_delay(sys):
         values = plain(sys).zeros()
         return values if count is None else values[np.argsort(np.abs(values))][:count]
-    return nearest_zeros(model_of(sys), _count(sys, count))
+    found = nearest_zeros(model_of(sys), _count(sys, count))
+    if found.radius < np.inf:
+        warn(
+            f"only the zeros within {found.radius:.3g} of the origin are given: further out, "
+            "rounding or the limit on the search hides them. Ask for no more than these "
+            f"{len(found.values)}, or for the zeros of the system's factors"
+        )
+    return found.values
 
 
 def pole_zero_map(

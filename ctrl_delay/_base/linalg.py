@@ -23,6 +23,10 @@ _LONG = 1e4
 # Up to this many nodes, dense products take less time than making a sparse graph.
 _FEW_NODES = 48
 
+# A product is faster in sparse form if it has this many terms, of which this few are not zero.
+_MANY_PRODUCTS = 10_000_000
+_SPARSE = 0.01
+
 
 def balancing(M: Array) -> Array:
     """Powers of two `d` for which `M * d / d[:, None]` has rows and columns of like size."""
@@ -56,7 +60,8 @@ def expm(A: Array, t: float | Array = 1.0) -> Array:
 def lyapunov(A: Array, Q: Array, *, discrete: bool = False) -> Array:
     """The solution of `A W + W A' + Q = 0`, or of `A W A' + Q = W`."""
     d = balancing(A)
-    A, Q = rescaled(A, d), Q / np.outer(d, d)
+    A = rescaled(A, d)
+    Q = Q / np.outer(d, d)
     if discrete:
         W = scipy.linalg.solve_discrete_lyapunov(A, Q, method="bilinear")
     else:
@@ -75,14 +80,38 @@ def block_diag(blocks: list[Array]) -> Array:
     row = column = 0
     for block in blocks:
         M[row : row + block.shape[0], column : column + block.shape[1]] = block
-        row, column = row + block.shape[0], column + block.shape[1]
+        row += block.shape[0]
+        column += block.shape[1]
     return M
 
 
 def add_product(X: Array | float, Y: Array, Z: Array) -> Array:
     """`X + Y @ Z`, with zero wherever the terms cancel to rounding."""
+    if Y.size * Z.shape[-1] > _MANY_PRODUCTS and Y.ndim == Z.ndim == 2:
+        needed = np.count_nonzero(Y, axis=0) @ np.count_nonzero(Z, axis=1)
+        if needed < _SPARSE * Y.size * Z.shape[1]:
+            return _add_sparse_product(X, _sparse(Y), _sparse(Z))
     total = X + Y @ Z
     total[np.abs(total) <= _CANCELLED * (np.abs(X) + np.abs(Y) @ np.abs(Z))] = 0
+    return total
+
+
+def _sparse(M: Array) -> scipy.sparse.csr_array:
+    # Finding the entries in a boolean copy is several times faster than scipy's own conversion.
+    where = np.divmod(np.flatnonzero(M != 0), M.shape[1])
+    return scipy.sparse.csr_array((M[where], where), shape=M.shape)
+
+
+def _add_sparse_product(
+    X: Array | float, Y: scipy.sparse.csr_array, Z: scipy.sparse.csr_array
+) -> Array:
+    total = (Y @ Z).toarray()
+    total += X
+    terms = (abs(Y) @ abs(Z)).tocoo()
+    i, j = terms.coords
+    size = terms.data + np.abs(np.broadcast_to(X, total.shape)[i, j])
+    cancelled = np.abs(total[i, j]) <= _CANCELLED * size
+    total[i[cancelled], j[cancelled]] = 0
     return total
 
 
@@ -96,7 +125,7 @@ def strong_components(edges: Array) -> list[Array]:
             paths = np.sign(paths @ paths)
         labels = (paths * paths.T != 0).argmax(axis=1)
     else:
-        graph = scipy.sparse.csr_array(edges != 0)
+        graph = _sparse(edges != 0)
         labels = csgraph.connected_components(graph, connection="strong")[1]
     order = labels.argsort(kind="stable")
     cuts = [0, *(np.diff(labels[order]).nonzero()[0] + 1).tolist(), len(order)]
@@ -111,7 +140,7 @@ def cycles(edges: Array) -> list[Array]:
 def reachable(edges: Array, start: Array) -> Array:
     """For each column of `start`, the nodes it reaches; `edges[i, j]` leads from j to i."""
     graph = (edges != 0).astype(np.float32)
-    graph = graph if len(edges) <= _FEW_NODES else scipy.sparse.csr_array(graph)
+    graph = graph if len(edges) <= _FEW_NODES else _sparse(graph)
     reached = front = start != 0
     while front.any():
         front = (graph @ front.astype(np.float32) > 0) & ~reached

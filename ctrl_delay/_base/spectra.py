@@ -46,20 +46,20 @@ def _block_eigenvalues(A: Array) -> Array:
     return values
 
 
-def _matches(roots: Array, others: Array, rtol: float) -> Array:
+def _matches(roots: Array, others: Array, rtol: float, floor: float) -> Array:
     """Which of `roots` are among `others`, each of which is used once."""
     matched = np.zeros(len(roots), bool)
     for other in others if len(roots) else ():
         gaps = np.where(matched, np.inf, np.abs(roots - other))
-        matched[gaps.argmin()] |= gaps.min() <= rtol * abs(other)
+        matched[gaps.argmin()] |= gaps.min() <= rtol * (abs(other) + floor)
     return matched
 
 
-def common(roots: Array, others: Array, rtol: float = _SAME_ROOT) -> Array:
+def common(roots: Array, others: Array, rtol: float = _SAME_ROOT, floor: float = 0.0) -> Array:
     """The roots that are in both lists, as often as in the one that has fewer."""
-    return roots[_matches(roots, others, rtol)]
+    return roots[_matches(roots, others, rtol, floor)]
 
 
-def without(roots: Array, others: Array, rtol: float = _SAME_ROOT) -> Array:
+def without(roots: Array, others: Array, rtol: float = _SAME_ROOT, floor: float = 0.0) -> Array:
     """The roots less one copy of each of `others` that is among them."""
-    return roots[~_matches(roots, others, rtol)]
+    return roots[~_matches(roots, others, rtol, floor)]

@@ -12,27 +12,27 @@ from .model import Model
 from .structure import pruned
 
 
+def _places(outer: list[int], inner: list[int]) -> list[Array]:
+    """Where each model's signals go when the outer ones of all come before the inner ones."""
+    parts = slices(outer + inner)
+    return [indices(pair) for pair in zip(parts, parts[len(outer) :])]
+
+
 def stack(models: list[Model]) -> Model:
     """The models side by side."""
     limits.DENSE.check(sum(m.nstates + m.nw for m in models))
-
-    def outer_first(sizes: list[int], outer: list[int]) -> Array:
-        parts = list(zip(slices(sizes), outer))
-        return np.r_[
-            indices(slice(p.start, p.start + k) for p, k in parts),
-            indices(slice(p.start + k, p.stop) for p, k in parts),
-        ]
-
-    rows = outer_first([m.D.shape[0] for m in models], [m.noutputs for m in models])
-    columns = outer_first([m.D.shape[1] for m in models], [m.ninputs for m in models])
-    return Model(
-        linalg.block_diag([m.A for m in models]),
-        linalg.block_diag([m.B for m in models])[:, columns],
-        linalg.block_diag([m.C for m in models])[rows],
-        linalg.block_diag([m.D for m in models])[np.ix_(rows, columns)],
-        tuple(c for m in models for c in m.channels),
-        np.concatenate([m.cancelled for m in models]),
-    )
+    rows = _places([m.noutputs for m in models], [m.nz for m in models])
+    columns = _places([m.ninputs for m in models], [m.nw for m in models])
+    A = linalg.block_diag([m.A for m in models])
+    D = np.zeros((sum(map(len, rows)), sum(map(len, columns))))
+    B = np.zeros((len(A), D.shape[1]))
+    C = np.zeros((len(D), len(A)))
+    for model, x, i, j in zip(models, slices(m.nstates for m in models), rows, columns):
+        B[x, j] = model.B
+        C[i, x] = model.C
+        D[i[:, None], j] = model.D
+    channels = tuple(c for m in models for c in m.channels)
+    return Model(A, B, C, D, channels, np.concatenate([m.cancelled for m in models]))
 
 
 def _loop_inverse(L: Array) -> Array:
@@ -40,12 +40,14 @@ def _loop_inverse(L: Array) -> Array:
     identity = np.eye(len(L))
     algebraic = linalg.cycles(L)
     if not algebraic:
+        # The series of powers ends, since L is nilpotent.
         total = identity + L
-        while (L := L @ L).any():
-            total = total + total @ L
+        while (L := add_product(0.0, L, L)).any():
+            total = add_product(total, total, L)
         return total
     for nodes in algebraic:
-        block, unit = L[np.ix_(nodes, nodes)], np.eye(len(nodes))
+        block = L[np.ix_(nodes, nodes)]
+        unit = np.eye(len(nodes))
         if linalg.is_singular(unit - block, unit + np.abs(block)):
             raise IllPosedError(
                 "the loop is ill-posed: its instantaneous gain is exactly 1, so its signals are "
@@ -58,18 +60,19 @@ def connect(
     model: Model, loop: Array, inputs: Array, outputs: Array, through: Array | None = None
 ) -> Model:
     """Close `u = loop @ y + inputs @ r`, and give `outputs @ y + through @ r` from r."""
-    n, (p, m), nr = model.nstates, model.shape, inputs.shape[1]
-    M = np.block([[model.A, model.B], [model.C, model.D]])
-    from_u = M[:, n : n + m]
-    M = np.hstack([M[:, :n], add_product(0.0, from_u, inputs), M[:, n + m :]])
+    n = model.nstates
+    p, m = model.shape
+    from_u = np.vstack([model.Bu, model.D[:, :m]])
+    from_r = add_product(0.0, from_u, inputs)
+    M = np.block([[model.A, from_r[:n], model.Bw], [model.C, from_r[n:], model.D[:, m:]]])
     y = M[n : n + p]
     if loop.any():
-        from_y = from_u @ loop
+        from_y = add_product(0.0, from_u, loop)
         y = add_product(0.0, _loop_inverse(from_y[n : n + p]), y)
         M = add_product(M, from_y, y)
     direct = np.zeros((len(outputs), M.shape[1]))
     if through is not None:
-        direct[:, n : n + nr] = through
+        direct[:, n : n + inputs.shape[1]] = through
     lower = np.vstack([add_product(direct, outputs, y), M[n + p :]])
     return pruned(replace(model, A=M[:n, :n], B=M[:n, n:], C=lower[:, :n], D=lower[:, n:]))
 
@@ -83,23 +86,23 @@ def scaled(model: Model, left: Array | None = None, right: Array | None = None) 
 
 def total(models: list[Model]) -> Model:
     """The sum of models of one shape."""
-    (p, m), count = models[0].shape, len(models)
+    p, m = models[0].shape
+    count = len(models)
     return scaled(stack(models), np.tile(np.eye(p), count), np.tile(np.eye(m), (count, 1)))
 
 
 def placed(parts: list[tuple[Model, Array, Array]], shape: tuple[int, int]) -> Model:
     """The sum of models that each cover the listed rows and columns of a larger matrix."""
     models, rows, columns = zip(*parts)
-    left, right = (
-        np.eye(shape[0])[:, np.concatenate(rows)],
-        np.eye(shape[1])[np.concatenate(columns)],
-    )
+    left = np.eye(shape[0])[:, np.concatenate(rows)]
+    right = np.eye(shape[1])[np.concatenate(columns)]
     return scaled(stack(list(models)), left, right)
 
 
 def product(left: Model, right: Model) -> Model:
     """`left @ right`. The states of `right` come first, as in python-control."""
-    (p, k), m = left.shape, right.ninputs
+    p, k = left.shape
+    m = right.ninputs
     loop = np.zeros((m + k, k + p))
     loop[m:, :k] = np.eye(k)
     return connect(stack([right, left]), loop, np.eye(m + k, m), np.eye(p, k + p, k))
@@ -109,16 +112,19 @@ def feedback(forward: Model, back: Model, sign: float) -> Model:
     """`forward` with `sign * back` from its output to its input."""
     p, m = forward.shape
     loop = np.zeros((m + p, p + m))
-    loop[:m, p:], loop[m:, :p] = sign * np.eye(m), np.eye(p)
+    loop[:m, p:] = sign * np.eye(m)
+    loop[m:, :p] = np.eye(p)
     return connect(stack([forward, back]), loop, np.eye(m + p, m), np.eye(p, p + m))
 
 
 def star(upper: Model, lower: Model, nu: int, ny: int) -> Model:
     """Join the last `ny` outputs and `nu` inputs of `upper` to the first ones of `lower`."""
     both = stack([upper, lower])
-    (p, m), (rows, columns) = upper.shape, both.shape
+    p, m = upper.shape
+    rows, columns = both.shape
     loop = np.zeros((columns, rows))
-    loop[m - nu : m, p : p + nu], loop[m : m + ny, p - ny : p] = np.eye(nu), np.eye(ny)
+    loop[m - nu : m, p : p + nu] = np.eye(nu)
+    loop[m : m + ny, p - ny : p] = np.eye(ny)
     inputs = np.eye(columns)[:, np.r_[: m - nu, m + ny : columns]]
     return connect(both, loop, inputs, np.eye(rows)[np.r_[: p - ny, p + nu : rows]])
 
@@ -127,7 +133,7 @@ def opened(model: Model, channels: list[int] | None = None) -> Model:
     """Turn the ports of some channels (all by default) into the last inputs and outputs."""
     everything = range(len(model.channels))
     cut = list(everything) if channels is None else channels
-    ordered = model.part(channels=cut + [k for k in everything if k not in cut])
+    ordered = model.part(channels=cut + sorted(set(everything) - set(cut)))
     return replace(ordered, channels=ordered.channels[len(cut) :])
 
 

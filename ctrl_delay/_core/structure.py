@@ -13,9 +13,10 @@ from .model import Model
 def pruned(model: Model) -> Model:
     """The model without the channels that nothing feeds or nothing reads."""
     while model.channels:
-        links = model.couplings != 0
-        nodes = slice(model.nstates, -1)
-        used = links[nodes].any(axis=1) & links[:, nodes].any(axis=0)
+        fed = model.Cz.any(axis=1) | model.D[model.noutputs :].any(axis=1)
+        read = model.Bw.any(axis=0) | model.D[:, model.ninputs :].any(axis=0)
+        used = np.logical_or.reduceat(fed, [z.start for z in model.z_slices])
+        used &= np.logical_or.reduceat(read, [w.start for w in model.w_slices])
         if used.all():
             break
         model = model.part(channels=np.flatnonzero(used))
@@ -46,8 +47,10 @@ def fixed_modes(model: Model) -> Array:
 
 def inner_part(model: Model, nodes: Array) -> Model:
     """Some nodes with the wiring among them, and no inputs or outputs."""
-    n, nothing = model.nstates, np.zeros(0, int)
-    states, channels = nodes[nodes < n], nodes[nodes >= n] - n
+    n = model.nstates
+    nothing = np.zeros(0, int)
+    states = nodes[nodes < n]
+    channels = nodes[nodes >= n] - n
     return model.part(states=states, channels=channels, inputs=nothing, outputs=nothing)
 
 
@@ -64,29 +67,35 @@ def longest_chain(model: Model, weights: Array | None = None) -> float:
     label = np.empty(len(links), int)
     for k, component in enumerate(components):
         label[component] = k
-    own = np.array([weights[c].sum() for c in components])
-    after, before = (label[i] for i in np.nonzero(links))
-    after, before = after[after != before], before[after != before]
+    own = np.bincount(label, weights)
+    edges = label[np.array(np.nonzero(links))]
+    after, before = edges[:, edges[0] != edges[1]]
     total = own
-    while True:
+    for _ in components:
         longer = own.copy()
         np.maximum.at(longer, after, own[after] + total[before])
         if np.array_equal(longer, total):
-            return float(total.max(initial=0.0))
+            break
         total = longer
+    return float(total.max(initial=0.0))
 
 
 def dead_times(model: Model) -> Array:
     """The delay along the fastest path from each input to each output; infinite without one."""
-    n, (p, m) = model.nstates, model.shape
-    # Nodes: x, u, w, y, z. Row i of `links` lists where node i leads.
-    sources, size = n + m + model.nw, n + m + model.nw + p + model.nz
-    links = np.full((size, size), np.inf)
-    links[:sources, :n][np.hstack([model.A, model.B]).T != 0] = 0
-    links[:sources, sources:][np.hstack([model.C, model.D]).T != 0] = 0
-    inner = links[sources + p :, n + m : sources]
-    for channel, z, w in zip(model.channels, model.z_slices, model.w_slices):
-        inner[z, w] = channel.tau if isinstance(channel, PureDelay) else 0
-    where = np.nonzero(np.isfinite(links))
-    graph = scipy.sparse.csr_matrix((links[where], where), shape=links.shape)
-    return csgraph.dijkstra(graph, indices=np.arange(n, n + m))[:, sources : sources + p].T
+    n = model.nstates
+    p, m = model.shape
+    # The nodes are x, u, w, y, z and then the channels.
+    first_y = n + m + model.nw
+    first_channel = first_y + p + model.nz
+    ends, starts = np.nonzero(
+        np.block([[model.A != 0, model.B != 0], [model.C != 0, model.D != 0]])
+    )
+    ends[ends >= n] += first_y - n
+    own = first_channel + np.arange(len(model.channels))
+    lengths = [c.tau if isinstance(c, PureDelay) else 0.0 for c in model.channels]
+    outputs = [c.noutputs for c in model.channels]
+    starts = np.r_[starts, first_y + p : first_channel, np.repeat(own, outputs)]
+    ends = np.r_[ends, np.repeat(own, [c.ninputs for c in model.channels]), n + m : first_y]
+    times = np.r_[np.zeros(len(starts) - model.nw), np.repeat(lengths, outputs)]
+    graph = scipy.sparse.csr_matrix((times, (starts, ends)), shape=(first_channel + len(own),) * 2)
+    return csgraph.dijkstra(graph, indices=np.arange(n, n + m))[:, first_y : first_y + p].T

@@ -5,22 +5,24 @@ and the argument principle confirms that none is missing.
 """
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.optimize
 
-from .._base import limits
+from .._base import limits, spectra
 from .._base.arrays import Array
 from .._base.errors import AccuracyError, IllPosedError
 from .._base.threads import one_thread
-from . import pade
+from . import finite, pade
+from .locating import Function
+from .pencil import Pencil
 from .stability import Loop, Spectrum
 from .tracking import Track, wrapped
 
 # The largest Padé model whose eigenvalues are worth their time; the sweep finds what it misses.
 _MOST_STATES = 1_200
+_SPARE_ORDER = 200
 
 # Rounding hides what a Padé model has more than this many 1 / tau left of its centre.
 _SIGHT = 12.0
@@ -28,10 +30,16 @@ _SIGHT = 12.0
 # A function this close to a polynomial is one, up to rounding.
 _POLYNOMIAL = 1e-12
 
+# A delay's gain nears overflow this many 1 / tau left of the axis.
+_OVERFLOW = 600.0
+
+# Roots are counted up to the line on which jumps return with this gain; at 1 they never end.
+_NEAR_CHAIN = 0.97
+
 _ATTEMPTS = 8
 
-# Secant steps: enough for a multiple root, and for a simple one from a good guess.
-_ROUNDS, _FIRST_ROUNDS = 40, 3
+# A cancelled mode is computed apart from the roots, and agrees with its own to this.
+_SAME_MODE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -46,79 +54,9 @@ class Roots:
     short: bool = False
 
 
-def polish(
-    logarithm: Callable[[Array], Array], start: Array, floor: float, rounds: int = _ROUNDS
-) -> Array:
-    """Zeros of `exp(logarithm)` from guesses, NaN where the iteration does not settle.
-
-    `floor` is the modulus below which errors count in absolute terms.
-    """
-    s, best = start.astype(complex), start.astype(complex)
-    before = s + 1e-7 * (np.abs(s) + floor)
-    error, active = np.full(len(s), np.inf), np.arange(len(s))
-    with np.errstate(all="ignore"):
-        log_before = logarithm(before)
-        for _ in range(rounds):
-            log_now = logarithm(s[active])
-            step = (s - before)[active] / (1 - np.exp(log_before[active] - log_now))
-            step[log_now.real == -np.inf] = 0
-            before[active], log_before[active] = s[active], log_now
-            s[active] -= step
-            size = np.abs(step) / (np.abs(s[active]) + floor)
-            improved = size < error[active]
-            # At a multiple root rounding stops the progress early.
-            stalled = ~improved & (error[active] < 1e-7)
-            best[active[improved]], error[active[improved]] = s[active[improved]], size[improved]
-            active = active[(size > 1e-14) & ~stalled & np.isfinite(size)]
-            if not len(active):
-                break
-        # A secant through a far larger value takes a tiny step without being near a zero.
-        aside = best + 1e-4 * np.minimum(np.abs(best) + floor, 1e4 * floor + 1e-4 * np.abs(best))
-        is_zero = logarithm(best).real < logarithm(aside).real - 2
-    return np.where((error < 1e-7) & is_zero, best, np.nan)
-
-
-def refine(
-    logarithm: Callable[[Array], Array],
-    guesses: Array,
-    floor: float,
-    span: float,
-    known: Array,
-    rounds: int = _ROUNDS,
-) -> Array:
-    """The zeros that `guesses` lead to, with their conjugates, joined to those `known`.
-
-    A guess that hardly moves keeps its multiplicity; one that travels only adds a new zero.
-    """
-    guesses = guesses[np.isfinite(guesses) & (guesses.imag >= 0)]
-    zeros = polish(logarithm, guesses, floor, rounds)
-    size = np.abs(guesses) + floor
-    stayed = np.abs(zeros - guesses) < np.minimum(1e-4 * size, 0.05 / span)
-    found = np.r_[zeros[stayed], zeros[stayed & (guesses.imag > 0)].conj()]
-    found = np.where(np.abs(found.imag) < 1e-11 * (np.abs(found) + floor), found.real, found)
-    return _with_new(found, np.r_[known, zeros[~stayed]], floor, span)
-
-
-def _with_new(roots: Array, others: Array, floor: float, span: float) -> Array:
-    """`roots`, and those of `others` that are not among them, with their conjugates."""
-    for zero in others[np.isfinite(others)]:
-        apart = 1e-6 * min(abs(zero) + floor, 1e4 / span)
-        if np.abs(roots - zero).min(initial=np.inf) > apart:
-            roots = np.r_[roots, [zero.real] if abs(zero.imag) < apart else [zero, zero.conj()]]
-    return rightmost_first(roots)
-
-
 def rightmost_first(roots: Array) -> Array:
+    """The roots by falling real part, with conjugates side by side."""
     return roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))]
-
-
-def without(roots: Array, cancelled: Array) -> Array:
-    """The roots less one copy of each cancelled mode that is among them."""
-    for mode in cancelled:
-        gaps = np.abs(roots - mode)
-        if gaps.min(initial=np.inf) < 1e-5 * abs(mode):
-            roots = np.delete(roots, gaps.argmin())
-    return roots
 
 
 def _leading(roots: Array, count: int, margin: float) -> Array:
@@ -134,7 +72,8 @@ def _line_with_jump_gain(loop: Loop, gain: float) -> float:
     if not loop.jump_gain:
         return -np.inf
     ends = np.log(loop.jump_gain / gain) / loop.model.delays[[0, -1]]
-    low, high = max(ends.min(), -200 / loop.model.delays[-1]), ends.max()
+    low = max(ends.min(), -200 / loop.model.delays[-1])
+    high = ends.max()
 
     def excess(sigma: float) -> float:
         return loop.envelope.jump_gain(sigma) - gain
@@ -144,10 +83,11 @@ def _line_with_jump_gain(loop: Loop, gain: float) -> float:
     return scipy.optimize.brentq(excess, low, high, xtol=1e-9 / loop.span)
 
 
-def _pade_roots(loop: Loop, centre: float, reach: float) -> tuple[Array, float]:
+def _pade_roots(loop: Loop, centre: float, reach: float, count: int) -> tuple[Array, float]:
     """The roots of a Padé model about `centre`, and the frequency up to which they are good."""
     orders = pade.orders_to_reach(loop.model, reach)
-    while max(orders) > 12 and pade.states_needed(loop.model, orders) > _MOST_STATES:
+    most = min(loop.model.nstates + loop.model.nw * (_SPARE_ORDER + 2 * count), _MOST_STATES)
+    while max(orders) > 12 and pade.states_needed(loop.model, orders) > most:
         orders = pade.orders_to_reach(loop.model, reach := reach / 1.5)
     for extra in (0, 1):
         with contextlib.suppress(IllPosedError):
@@ -182,57 +122,88 @@ def _are_all(loop: Loop, roots: Array) -> bool:
         return False
     s = np.array([-0.31 + 1.7j, -0.23 + 4.9j, 0.1 + 0.6j]) / loop.span
     gap = loop.log_characteristic(s) - np.log(s[:, None] - roots).sum(axis=1)
-    return bool(np.abs(wrapped(gap)).max() < _POLYNOMIAL)
+    if not np.abs(wrapped(gap)).max() < _POLYNOMIAL:
+        return False
+    # A short delay hardly shows beside the roots, so it is also varied on its own.
+    return finite.is_polynomial(Pencil(loop.model).without_kernels()[0])
 
 
-def of_loop(loop: Loop, count: int, margin: float) -> Roots:
-    wall = _line_with_jump_gain(loop, 0.97)
-    floor = min(1 / loop.span, 1e9 * margin)
+class _Search:
+    """The roots of one loop that are known so far, and the ways to find more."""
+
+    def __init__(self, loop: Loop, count: int) -> None:
+        self.loop = loop
+        self.count = count
+        self.function = Function(
+            loop.log_characteristic, min(1 / loop.span, 1e9 * loop.margin), loop.span
+        )
+        self.roots = np.zeros(0, complex)
+
+    def add(self, guesses: Array) -> None:
+        most = 2 * self.count + (self.roots.real > 0).sum() + (guesses.real > 0).sum()
+        self.roots = self.function.locate(guesses, self.roots, lambda s: -s.real, most)
+
+    def add_from_pade(self, centre: float, reach: float) -> None:
+        guesses, reached = _pade_roots(self.loop, centre, reach, self.count)
+        self.add(guesses[guesses.imag >= 0])
+        if len(guesses := _beside_resonances(self.loop, reached, self.count)):
+            self.add(guesses)
+
+    def line_past(self, edge: float) -> float:
+        """A real part midway between `edge` and the next known root to its left."""
+        real = self.roots.real
+        beyond = real[real < edge - 1e-6 * (abs(edge) + self.function.floor)]
+        return (edge + beyond.max(initial=edge - 0.2 / self.loop.span)) / 2
+
+    def confirm(self, line: float, edge: float) -> tuple[int | None, float]:
+        """The number of roots right of a line, and the highest frequency that they can have.
+
+        Any that are not known yet are looked for where the phase along the line turns fastest.
+        """
+        loop = self.loop
+        sweep = loop.sweep(line, 10_000 + 100 * (len(self.roots) + loop.model.nstates), self.roots)
+        total = loop.count(line, sweep)
+        if total is None:
+            self.add(_dips(sweep, max(line, edge), loop.span, 0))
+        elif (missing := total - (self.roots.real > line).sum()) > 0:
+            self.add(_dips(sweep, line, loop.span, min(missing, limits.ROOTS.most)))
+        return total, sweep.omega[-1]
+
+
+def of_loop(loop: Loop, count: int) -> Roots:
+    """At least the `count` rightmost roots of one loop, and all that may not decay."""
+    search = _Search(loop, count)
+    wall = _line_with_jump_gain(loop, _NEAR_CHAIN)
     longest = float(loop.model.delays[-1])
     reach = max(loop.grid(max(wall, 0.0))[-1], np.pi * (count + 1) / loop.span)
-    centre, target = 0.0, count
-    roots = confirmed = np.zeros(0, complex)
-
-    def with_guesses(guesses: Array) -> Array:
-        return _with_new(roots, polish(loop.log_characteristic, guesses, floor), floor, loop.span)
-
-    for attempt in range(_ATTEMPTS):
-        guesses, reached = _pade_roots(loop, centre, reach)
-        # Patience costs a small loop most of its time, and a large one less than a second attempt.
-        rounds = _ROUNDS if attempt or loop.model.nstates > 3 else _FIRST_ROUNDS
-        roots = refine(loop.log_characteristic, guesses, floor, loop.span, roots, rounds)
-        if len(guesses := _beside_resonances(loop, reached, count)):
-            roots = with_guesses(guesses)
-        if _are_all(loop, roots[: loop.model.nstates]):
-            return Roots(roots[: loop.model.nstates])
-
-        wanted = _leading(roots, target, margin)
-        edge = min(wanted[-1].real, 0.0) if len(wanted) else centre - _SIGHT / longest
-        beyond = roots.real[roots.real < edge - 1e-6 * (abs(edge) + floor)]
-        line = max((edge + beyond.max(initial=edge - 0.2 / loop.span)) / 2, wall)
+    centre = 0.0
+    target = count
+    confirmed = np.zeros(0, complex)
+    for _ in range(_ATTEMPTS):
+        search.add_from_pade(centre, reach)
+        if _are_all(loop, search.roots[: loop.model.nstates]):
+            return Roots(search.roots[: loop.model.nstates])
+        wanted = _leading(search.roots, target, loop.margin)
         if wanted.real.min(initial=1.0) > 0 > wall:
-            limits.ROOTS.check(loop.count(-margin) or 0)
-        sweep = loop.sweep(line, 10_000 + 100 * (len(roots) + loop.model.nstates), roots)
-        total = loop.count(line, sweep)
+            limits.ROOTS.check(loop.count(-loop.margin) or 0)
+        edge = min(wanted[-1].real, 0.0) if len(wanted) else centre - _SIGHT / longest
+        line = max(search.line_past(edge), wall)
+        total, highest = search.confirm(line, edge)
         if total is None:
             # Rounding swamps the function there, or far more roots lie to the right.
             target = max(len(wanted) * 3 // 4, 1)
-            roots = with_guesses(_dips(sweep, max(line, edge), loop.span, 0))
             continue
-        if (missing := total - (roots.real > line).sum()) > 0:
-            roots = with_guesses(_dips(sweep, line, loop.span, min(missing, limits.ROOTS.most)))
-        centre = max(line, -600 / longest)
-        if total == (roots.real > line).sum():
+        centre = line
+        if total == (search.roots.real > line).sum():
             if line == wall:
-                return _with_chain(loop, roots, wall, count)
-            if total >= count:
-                return Roots(roots[:total])
-            if target < count:
-                return Roots(roots[:total], short=True)
+                return _with_chain(loop, search.roots, wall, count)
+            if total >= count or target < count:
+                return Roots(search.roots[:total], short=total < count)
             if total == len(confirmed):
-                centre = max(min(centre, line - _SIGHT / longest), -600 / longest)
-            confirmed = roots[:total]
-        reach = max(1.5 * reach, min(sweep.omega[-1], 4 * reach))
+                centre -= _SIGHT / longest
+            confirmed = search.roots[:total]
+        centre = max(centre, -_OVERFLOW / longest)
+        reach = max(1.5 * reach, min(highest, 4 * reach))
     if len(confirmed):
         return Roots(confirmed, short=True)
     raise AccuracyError(
@@ -243,7 +214,8 @@ def of_loop(loop: Loop, count: int, margin: float) -> Roots:
 
 def _with_chain(loop: Loop, roots: Array, wall: float, count: int) -> Roots:
     """The roots right of a neutral chain, filled up with the others nearest the origin."""
-    right, rest = roots[roots.real > wall], roots[roots.real <= wall]
+    right = roots[roots.real > wall]
+    rest = roots[roots.real <= wall]
     rest = rest[np.argsort(np.abs(rest), kind="stable")]
     filling = _leading(rest, max(count - len(right), 2), -np.inf)
     return Roots(np.r_[right, filling], _line_with_jump_gain(loop, 1.0))
@@ -253,9 +225,11 @@ def _with_chain(loop: Loop, roots: Array, wall: float, count: int) -> Roots:
 def rightmost(spectrum: Spectrum, count: int, cancelled: Array) -> Roots:
     """The `count` rightmost roots, or all if there are fewer, and every unstable one."""
     limits.ROOTS.check(count)
-    found = [of_loop(loop, count + len(cancelled), spectrum.margin) for loop in spectrum.loops]
+    found = [of_loop(loop, count + len(cancelled)) for loop in spectrum.loops]
     values = np.concatenate([spectrum.fixed, *(roots.values for roots in found)])
-    values = _leading(rightmost_first(without(values, cancelled)), count, spectrum.margin)
+    values = _leading(
+        rightmost_first(spectra.without(values, cancelled, _SAME_MODE)), count, spectrum.margin
+    )
     chains = [roots.chain for roots in found if roots.chain is not None]
     short = len(values) < count and any(roots.short for roots in found)
     return Roots(values, max(chains, default=None), short)

@@ -1,5 +1,6 @@
 """Counting characteristic roots by the argument principle."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,28 +11,24 @@ from .._base.arrays import Array
 from .._base.errors import AccuracyError
 from .._base.threads import one_thread
 from .._core import hidden, structure
-from .._core.evaluation import channel_matrix, log_determinant
+from .._core.evaluation import channel_matrix
 from .._core.model import Model
 from .._core.resolvent import inverses
+from . import banded
 from .envelopes import Envelope, corner_frequencies, log_grid
 from .tracking import Track, track
 
 # A root this close to the imaginary axis, beside the system's fastest rate, is on it.
 _ON_AXIS = 1e-12
 
+# A line further left than this, times the delay, would pass many roots that surely decay.
+_WIDEST = 1e-3
+
 # A transfer function this small beside its terms has cancelled; rounding leaves about 1e-16.
 _CANCELLED = 1e-13
 
 # Where to look along a line that passes a root, in units of the root's distance from it.
 _BESIDE = np.sinh(0.45 * np.arange(-10.5, 11))
-
-
-def axis_margin(model: Model) -> float:
-    """How far left of the imaginary axis a root must lie to be told from one on it."""
-    m = model.balanced
-    through = np.abs(m.Bw) @ np.abs(channel_matrix(m, np.zeros(1))[0]) @ np.abs(m.Cz)
-    rate = max(np.abs(m.A).max(initial=0.0), through.max(initial=0.0))
-    return _ON_AXIS * float(rate or 1 / m.delays.max(initial=1.0))
 
 
 class Loop:
@@ -43,8 +40,22 @@ class Loop:
         self.span = structure.longest_chain(model)
         self._counts: dict[float, int | None] = {}
 
-    def log_characteristic(self, s: Array) -> Array:
-        return log_determinant(self.model, s)
+    @cached_property
+    def log_characteristic(self) -> Callable[[Array], Array]:
+        return banded.log_characteristic(self.model)
+
+    @cached_property
+    def _rounding(self) -> float:
+        """The most that rounding moves a root, from the fastest rate in the loop."""
+        m = self.model
+        through = np.abs(m.Bw) @ np.abs(channel_matrix(m, np.zeros(1))[0]) @ np.abs(m.Cz)
+        rate = max(np.abs(m.A).max(initial=0.0), through.max(initial=0.0))
+        return _ON_AXIS * float(rate or 1 / self.span)
+
+    @property
+    def margin(self) -> float:
+        """How far left of the axis to count the roots that may not decay."""
+        return min(self._rounding, _WIDEST / self.span)
 
     @cached_property
     def jump_gain(self) -> float:
@@ -61,7 +72,8 @@ class Loop:
         for k, s in enumerate(rates * np.exp(1.1j)):
             shifted = s * np.eye(m.nstates) - m.A
             resolvent = inverses(shifted[None])[0]
-            X, Y = resolvent @ m.B, m.C @ resolvent
+            X = resolvent @ m.B
+            Y = m.C @ resolvent
             P = m.C @ X + m.D
             noise = _CANCELLED * (np.abs(Y) @ np.abs(shifted) @ np.abs(X) + np.abs(m.D))
             P[np.abs(P) <= noise] = 0
@@ -73,7 +85,8 @@ class Loop:
     def grid(self, sigma: float) -> Array:
         """Frequencies up to the last at which the loop on `Re s = sigma` could have a root."""
         ceiling = max(0.8, (1 + self.envelope.jump_gain(sigma)) / 2)
-        low, high = self._corners.min() / 10, 1e3 * self._corners.max()
+        low = self._corners.min() / 10
+        high = 1e3 * self._corners.max()
         while high < 1e100:
             omega = np.r_[0, log_grid(low, high, 10, self.model.modes - sigma)]
             (large,) = np.nonzero(~(self.envelope.loop_gain(sigma + 1j * omega) < ceiling))
@@ -92,9 +105,9 @@ class Loop:
             omega = np.union1d(omega, beside[(beside > 0) & (beside < omega[-1])])
         return track(lambda w: self.log_characteristic(sigma + 1j * w), omega, self.span, budget)
 
-    def is_stable(self, margin: float) -> bool:
+    def is_stable(self) -> bool:
         """Whether every root lies left of the axis, by more than rounding could move it."""
-        if self.count(-margin) == 0:
+        if self.margin == self._rounding and self.count(-self.margin) == 0:
             return True
         # The margin follows the fastest rate, so slow roots within it get a closer look.
         sweep = self.sweep(0.0)
@@ -144,6 +157,7 @@ class Spectrum:
 
     fixed: Array
     loops: list[Loop]
+    # A root this near the axis may be on it.
     margin: float
     # The dynamics of the states whose eigenvalues are `fixed`.
     A: Array
@@ -159,7 +173,13 @@ class Spectrum:
                 loops.append(loop)
                 free[nodes[nodes < model.nstates]] = False
         A = model.A[np.ix_(free, free)]
-        return cls(spectra.eigenvalues(A), loops, axis_margin(model), A)
+        fixed = spectra.eigenvalues(A)
+        margins = [loop.margin for loop in loops]
+        for nodes in linalg.strong_components(A):
+            block = A[np.ix_(nodes, nodes)]
+            margins.append(_ON_AXIS * np.abs(linalg.rescaled(block, linalg.balancing(block))).max())
+        margin = max(margins, default=0.0) or _ON_AXIS / model.delays.max(initial=1.0)
+        return cls(fixed, loops, float(margin), A)
 
     @property
     def jump_gain(self) -> float:
@@ -184,7 +204,7 @@ class Spectrum:
         """Exponential stability that survives small changes of the delays."""
         if self.jumps_persist or len(self.lasting_modes):
             return False
-        return all(loop.is_stable(self.margin) for loop in self.loops)
+        return all(loop.is_stable() for loop in self.loops)
 
     @cached_property
     def lasting_modes(self) -> Array:

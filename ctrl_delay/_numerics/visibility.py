@@ -48,18 +48,18 @@ def hidden_instability(model: Model, spectrum: Spectrum) -> Array:
     known = spectrum.fixed
     if spectrum.jumps_persist or not all(model.shape):
         return nothing
-    counts = [loop.count(-spectrum.margin) for loop in spectrum.loops]
+    counts = [loop.count(-loop.margin) for loop in spectrum.loops]
     if sum(count or 0 for count in counts) > _MOST_HIDDEN:
         return nothing
     if is_formula(model):
         try:
-            moving = [roots.of_loop(loop, 1, spectrum.margin).values for loop in spectrum.loops]
+            moving = [roots.of_loop(loop, 1).values for loop in spectrum.loops]
         except (AccuracyError, LimitError):
             return nothing
         for loop, values in zip(spectrum.loops, moving):
             known = np.r_[known, values]
-            if not loop.is_stable(spectrum.margin):
-                lasting = np.r_[lasting, values[values.real > -spectrum.margin]]
+            if not loop.is_stable():
+                lasting = np.r_[lasting, values[values.real > -loop.margin]]
     elif any(count != 0 for count in counts):
         return nothing
     return lasting if len(lasting) and all_hidden(model, lasting, known) else nothing

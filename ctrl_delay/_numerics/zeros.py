@@ -1,51 +1,274 @@
-"""Invariant zeros: where the system matrix, with its exact channels, loses rank."""
+"""Invariant zeros: where the system matrix, with its exact channels, loses rank.
+
+The argument principle counts the zeros of a determinant within a circle, and the search goes on
+until it has that many. A system that is not square, or not of full rank, has the zeros that its
+largest regular minors share.
+"""
+
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import scipy.linalg
 
-from .._base import limits
+from .._base import limits, spectra
 from .._base.arrays import Array
-from .._core import algebra, structure
-from .._core.evaluation import log_determinant
+from .._base.errors import AccuracyError
+from .._base.rank import eliminate
+from .._base.threads import one_thread
+from .._core.channels import Scalar
+from .._core.flat import flatten, gather, inverted
 from .._core.model import Model
-from . import pade
+from .._core.piecewise import SAME_TIME
+from . import finite
 from .envelopes import corner_frequencies
-from .roots import refine, without
+from .locating import Function, from_power_sums
+from .pencil import Pencil
+from .tracking import Track, track
+
+_NONE = np.zeros(0, complex)
+
+# The rows and columns of a minor.
+Basis = tuple[tuple[int, ...], tuple[int, ...]]
+
+# Tries to locate the zeros that a circle holds, and circles to try: enough for the radius to
+# grow by twelve orders of magnitude.
+_ATTEMPTS = 12
+_CIRCLES = 60
+
+# Power sums from a contour are too coarse to give more zeros than this at once.
+_MOMENTS = 8
+
+# Two minors place a zero that they share, or a cancelled mode, this close together.
+_SAME_ZERO = 1e-6
+
+# The most zeros of one minor that are tried in the others.
+_CANDIDATES = 200
 
 
-def _square_zeros(model: Model, count: int) -> Array:
-    model = model.balanced
-    span = structure.longest_chain(model)
-    floor = 1e-3 * float(corner_frequencies(model).min())
-    reach = np.pi * (count + 2) / model.delays[-1]
-    # Too few zeros within reach may mean that the rest belong to the shortest delay.
-    orders = pade.orders_to_reach(model, reach, spare=10)
-    orders = [max(k, min(max(orders), 24)) for k in orders]
-    rational = pade.rationalized(model, orders)
-    system = np.block([[rational.A, rational.B], [rational.C, rational.D]])
-    mass = np.diag((np.arange(len(system)) < rational.nstates).astype(float))
-    with np.errstate(all="ignore"):
-        guesses = scipy.linalg.eigvals(system, mass)
-    zeros = refine(lambda s: log_determinant(model, s), guesses, floor, span, np.zeros(0, complex))
-    return zeros[np.argsort(np.abs(zeros), kind="stable")]
+@dataclass(frozen=True)
+class Zeros:
+    """All zeros within `radius` of the origin, from near to far."""
+
+    values: Array
+    radius: float
 
 
-def nearest_zeros(model: Model, count: int) -> Array:
-    """Up to `count` zeros, nearest the origin first."""
+def _circle(f: Function, radius: float) -> tuple[float, Track] | None:
+    """The function along the upper half of a circle of about this radius that passes no zero."""
+    for nudged in radius * np.array([1, 1.037, 1.081]):
+        turning = nudged * f.span
+        angles = np.linspace(0, np.pi, 24 + 2 * int(min(turning, 10 * limits.ROOTS.most)))
+
+        def on_circle(angle: Array, radius: float = nudged) -> Array:
+            return f.logarithm(radius * np.exp(1j * angle))
+
+        path = track(on_circle, angles, turning, 2_000 + 10 * len(angles))
+        if path.clean:
+            return nudged, path
+    return None
+
+
+def _count(path: Track) -> int:
+    return round((path.logs[-1] - path.logs[0]).imag / np.pi)
+
+
+def _missing_guesses(path: Track, radius: float, inside: Array, missing: int) -> Array:
+    """Estimates of the zeros in the circle besides those known, from their power sums."""
+    if not 0 < missing <= _MOMENTS:
+        return _NONE
+    points = np.exp(1j * path.omega)
+    known = np.log((points[1:, None] - inside / radius) / (points[:-1, None] - inside / radius))
+    steps = np.diff(path.logs) - known.sum(axis=1)
+    # The mean of each power over a chord, so that a steady growth of the function adds nothing.
+    orders = np.arange(2, missing + 2)[:, None]
+    powers = np.diff(points**orders) / (orders * np.diff(points))
+    return radius * from_power_sums((powers @ steps).imag / np.pi)
+
+
+def _within(f: Function, radius: float, path: Track, guesses: Array) -> Array | None:
+    """As many zeros as the path round the circle counts, or None if they cannot be found."""
+    total = _count(path)
+    rng = np.random.default_rng(0)
+    zeros = _NONE
+    for _ in range(_ATTEMPTS):
+        zeros = f.locate(guesses, zeros, np.abs, total + 1)
+        inside = zeros[np.abs(zeros) < radius]
+        if len(inside) == total:
+            return inside
+        missing = total - len(inside)
+        size = 8 + 4 * abs(missing)
+        moduli = np.r_[radius * rng.random(size), np.geomspace(f.floor, radius, size)]
+        starts = moduli * np.exp(1j * np.pi * rng.random(2 * size))
+        estimates = _missing_guesses(path, radius, inside, missing)
+        guesses = f.deflated(zeros).secant(np.r_[estimates, starts])[0]
+        guesses = np.r_[estimates, guesses[np.abs(guesses) < 2 * radius]]
+    return None
+
+
+def _floor(model: Model) -> float:
+    return 1e-3 * float(corner_frequencies(model).min())
+
+
+def _frozen_zeros(pencil: Pencil) -> Array:
+    """All zeros of a pencil without kernels, when its delays are plain gains."""
+    sigma = finite.frozen(pencil)
+    f = Function(partial(pencil.log_determinant, sigma=sigma), _floor(pencil.model), 0.0)
+    guesses = finite.frozen_zeros(pencil)
+    guesses = guesses[np.isfinite(guesses)]
+    corners = corner_frequencies(pencil.model)
+    # A zero so far out that the whole determinant is rounding there belongs at infinity.
+    beside = (np.abs(guesses) + f.floor) * (0.9 + 1.7j)
+    is_noise = ~(finite.ROUNDING * pencil.condition(beside, sigma) < 1)
+    guesses = guesses[~(is_noise & (np.abs(guesses) > corners.max()))]
+    last = np.abs(guesses).max(initial=0.0)
+    for radius in (4 * max(last, corners.max()), 1.5 * last + f.floor):
+        if circle := _circle(f, radius):
+            zeros = _within(f, *circle, guesses[guesses.imag >= 0])
+            if zeros is not None:
+                return zeros
+    raise AccuracyError(
+        "the zeros could not be located, because they are too sensitive to rounding. Build the "
+        "system from factors of lower order, or ask for the zeros of its parts"
+    )
+
+
+def _chain_zeros(pencil: Pencil, guesses: Array, count: int, reach: float) -> Zeros:
+    """At least `count` of endless zeros, and all within `reach`, as far as rounding allows."""
+    f = Function(pencil.log_determinant, _floor(pencil.model), pencil.span)
+    # A chain has a pair of zeros for each turn of its longest delay.
+    radius = max(np.pi * (count + 1.4) / f.span, reach)
+    circles: list[tuple[float, Track]] = []
+    for _ in range(_CIRCLES):
+        circle = _circle(f, radius)
+        if circle is not None:
+            circles.append(circle)
+        if circles and (circle is None or _count(circle[1]) >= count):
+            break
+        radius *= 1.6 if circle else 0.5
+    for radius, path in circles[:-4:-1]:
+        heights = np.linspace(0, radius, 2 * _count(path) + 4)
+        starts = np.r_[guesses[np.abs(guesses) < 2 * radius], 1j * heights - 0.3 / f.span]
+        zeros = _within(f, radius, path, starts[starts.imag >= 0])
+        if zeros is not None:
+            return Zeros(zeros, radius)
+    return Zeros(_NONE, 0.0)
+
+
+def _zero_dynamics(pencil: Pencil) -> Pencil:
+    """The pencil of a regular square system's inverse, if that has the same zeros in less delay.
+
+    Feedback moves no zeros, but its terms only cancel in the determinant, and far from the axis
+    their rounding swamps the rest. In the inverse they are gone.
+    """
+    model = pencil.model
+    inverse = inverted(flatten(model), model.ninputs, Scalar)
+    if inverse is None:
+        return pencil
+    nothing = np.zeros(0, int)
+    reduced = Pencil(gather(inverse).part(inputs=nothing, outputs=nothing))
+    # A pivot that was only rounding spoils the inverse. On the axis a delay has no gain.
+    s = 1j * np.abs(finite.generic_points(model))
+    s = np.r_[s, 1.618 * s]
+    ratio = (reduced.log_determinant(s) - pencil.log_determinant(s)).real
+    error = finite.ROUNDING * pencil.condition(s)
+    is_same = (np.abs(ratio - ratio[error.argmin()]) <= 2 * error).all()
+    return reduced if is_same and 0 < reduced.span < pencil.span else pencil
+
+
+def _basis(pencil: Pencil, s: complex, sigma: complex, scale: float = 0.0) -> Basis:
+    """The largest minor that is regular at s. Its entries count beside their size `scale` away."""
+    M, size = pencil.at(s, sigma)
+    if scale:
+        size = size + pencil.at(s + 1j * scale, sigma)[1]
+    if not np.isfinite(size).all():
+        return (), ()
+    found = eliminate(M, size, finite.ROUNDING)
+    return found.rows, found.columns
+
+
+def _regular_basis(pencil: Pencil) -> Basis:
+    """A minor whose size is the rank that the pencil has almost everywhere."""
+    sigma = 1j * finite.frozen(pencil)
+    best: Basis = (), ()
+    for s in finite.generic_points(pencil.model):
+        # A kernel cancels against a delay only if both are taken at one frequency.
+        point = 1j * abs(s) if pencil.model.kernels else s
+        found = _basis(pencil, point, point if pencil.model.kernels else sigma)
+        best = max(best, found, key=lambda basis: len(basis[0]))
+        if len(best[0]) == min(pencil.constant.shape):
+            break
+    return best
+
+
+def _shared(whole: Pencil, first: Basis, zeros: Array) -> Array:
+    """Those zeros of the `first` minor that the minor which is largest beside them has too."""
+    floor = _floor(whole.model)
+    longest = whole.model.delays.max()
+    tried = {first}
+    for zero in np.unique(zeros[zeros.imag >= 0]):
+        scale = abs(zero) + floor
+        for s in zero + min(scale, 1 / longest) * np.array([1e-2, 1e-5]) * (0.6 + 0.8j):
+            # Far from the axis the delays' gains would decide, so they are also left out once.
+            for sigma in (s, 1j * s.imag) if zero in zeros else ():
+                basis = _basis(whole, s, sigma, scale)
+                if len(basis[0]) == len(first[0]) and basis not in tried:
+                    tried.add(basis)
+                    minor = Pencil(whole.model, *basis)
+                    f = Function(minor.log_determinant, floor, minor.span)
+                    others = f.locate(np.unique(zeros[zeros.imag >= 0]), _NONE, np.abs, np.inf)
+                    zeros = spectra.common(zeros, others, _SAME_ZERO, floor)
+    return zeros
+
+
+def _shared_chain(whole: Pencil, basis: Basis, fixed: Array, count: int) -> Zeros:
+    """The zeros of a singular pencil whose first minor has endless ones.
+
+    Those that no delay moves are among `fixed`. Any others form chains.
+    """
+    minor = Pencil(whole.model, *basis)
+    floor = _floor(whole.model)
+    # A chain that all minors share has a zero within two turns of its own delay.
+    gaps = np.diff(np.r_[0, whole.model.delays])
+    needed = 4 * np.pi / gaps[gaps > SAME_TIME * whole.model.delays[-1]].min()
+    most = np.pi * max(_CANDIDATES, 4 * count) / minor.span
+    reach = min(needed, most)
+    for _ in range(_ATTEMPTS):
+        found = _chain_zeros(minor, fixed, count, reach)
+        shared = _shared(whole, basis, found.values)
+        has_chain = len(spectra.without(shared, fixed, _SAME_ZERO, floor)) > 0
+        if not has_chain or len(shared) >= count or not reach <= found.radius < most:
+            break
+        reach = 2 * found.radius
+    if has_chain or found.radius < needed:
+        return Zeros(shared, found.radius)
+    f = Function(minor.log_determinant, floor, minor.span)
+    far = fixed[np.abs(fixed) >= found.radius]
+    far = spectra.common(far, f.locate(far[far.imag >= 0], _NONE, np.abs, np.inf), _SAME_ZERO)
+    return Zeros(np.r_[shared, _shared(whole, basis, far)], np.inf)
+
+
+def _all_zeros(model: Model, count: int) -> Zeros:
+    whole = Pencil(model)
+    basis = _regular_basis(whole)
+    is_regular = whole.constant.shape == (len(basis[0]),) * 2
+    pencil = whole if is_regular else Pencil(model, *basis)
+    plain, added = pencil.without_kernels()
+    is_finite = finite.is_polynomial(plain)
+    if is_regular and not is_finite:
+        return _chain_zeros(_zero_dynamics(pencil), finite.frozen_zeros(plain), count, 0.0)
+    fixed = spectra.without(_frozen_zeros(plain), added, _SAME_ZERO, _floor(model))
+    if not is_finite:
+        return _shared_chain(whole, basis, fixed, count)
+    return Zeros(fixed if is_regular else _shared(whole, basis, fixed), np.inf)
+
+
+@one_thread
+def nearest_zeros(model: Model, count: int) -> Zeros:
+    """The `count` zeros nearest the origin; the radius is finite if some may be missing."""
     limits.ROOTS.check(count)
-    p, m = model.shape
-    if p == m:
-        zeros = _square_zeros(model, count)
-    else:
-        # A zero of a wide or tall system is one of every square mixture of its signals.
-        rng, side = np.random.default_rng(0), min(p, m)
-        zeros, others = (
-            _square_zeros(
-                algebra.scaled(model, rng.normal(size=(side, p)), rng.normal(size=(m, side))), count
-            )
-            for _ in range(2)
-        )
-        gaps = np.abs(zeros[:, None] - others).min(axis=1, initial=np.inf)
-        zeros = zeros[gaps <= 1e-7 * (np.abs(zeros) + 1e-3 * corner_frequencies(model).min())]
-    zeros = without(zeros, model.cancelled)
-    return zeros[: count + int(np.sign(zeros[:count].imag).sum() != 0)]
+    found = _all_zeros(model.balanced, count + len(model.cancelled))
+    zeros = spectra.without(found.values, model.cancelled, _SAME_ZERO)
+    if len(zeros) < count:
+        return Zeros(zeros, found.radius)
+    # A conjugate pair or a multiple zero is not cut in two.
+    return Zeros(zeros[np.abs(zeros) <= np.abs(zeros[count - 1])], np.inf)

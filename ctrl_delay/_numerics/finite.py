@@ -1,0 +1,74 @@
+"""Determinants in which the delays leave only a polynomial, and so finitely many zeros."""
+
+import numpy as np
+import scipy.linalg
+import slycot
+
+from .._base.arrays import Array
+from .._base.rank import equilibration
+from .._core.model import Model
+from .envelopes import corner_frequencies
+from .pencil import Pencil
+
+# What changing every coefficient by this fraction could bring about is taken for rounding.
+ROUNDING = 1e-12
+
+# Real parts, in units of one over a delay, at which a term of any size comes to the fore.
+_DEPTHS = np.array([0.0, 1, -1, 6, -6, 30, -30, 150, -150, 600, -600])
+
+
+def generic_points(model: Model) -> Array:
+    """Points at which nothing special happens, on each scale of the model."""
+    corners = corner_frequencies(model)
+    count = 2 + int(np.log10(corners.max() / corners.min()))
+    return np.geomspace(corners.min() / 2, corners.max(), count) * (0.37 + 1.13j)
+
+
+def is_polynomial(pencil: Pencil) -> bool:
+    """Whether the determinant of a pencil without kernels is a polynomial times one delay."""
+    if not pencil.span:
+        return True
+    lengths = np.abs(pencil.lengths[pencil.lengths != 0])
+    rates = 1 / np.unique([lengths.min(), pencil.span])
+    sigma = np.outer(rates, _DEPTHS + 1j * np.sqrt(2 + np.arange(len(_DEPTHS)))).ravel()
+    for s in generic_points(pencil.model):
+        points = np.full(len(sigma), s)
+        size = pencil.log_determinant(points, sigma).real
+        error = ROUNDING * (pencil.condition(points, sigma) + np.abs(sigma) * pencil.span)
+        # One delay makes the logarithm of the modulus a straight line in Re sigma.
+        sound = (error < 1e-2) & np.isfinite(size)
+        line = np.c_[np.ones(len(sigma)), sigma.real * pencil.span][sound] / error[sound, None]
+        scaled = size[sound] / error[sound]
+        if np.abs(line @ np.linalg.lstsq(line, scaled)[0] - scaled).max(initial=0.0) > 1:
+            return False
+    return True
+
+
+def frozen(pencil: Pencil) -> float:
+    """A value of sigma at which the delays are plain gains, none of them special."""
+    return 0.7 / (np.abs(pencil.lengths).max(initial=0.0) or 1.0)
+
+
+def frozen_zeros(pencil: Pencil) -> Array:
+    """Estimates of the zeros of a square pencil without kernels, with its delays `frozen`."""
+    W = pencil.constant + np.exp(-frozen(pencil) * pencil.lengths) * pencil.delayed
+    corners = corner_frequencies(pencil.model)
+    unit = np.sqrt(corners.min() * corners.max())
+    Z = unit * pencil.rate
+    rows, columns = equilibration(np.abs(W) + np.abs(Z))
+    W = W * np.outer(rows, columns)
+    Z = Z * np.outer(rows, columns)
+    dynamic = Z.any(axis=1)
+    n = int(dynamic.sum())
+    if not n:
+        return np.zeros(0, complex)
+    # `(W + s Z) v = 0` as a system from v whose states are `Z v`.
+    C = np.eye(len(W), n)
+    D = np.vstack([-Z[dynamic], W[~dynamic]])
+    m = len(W)
+    count, *_, A, E = slycot.ab08nd(
+        n, m, m, np.zeros((n, n)), -W[dynamic], C, D, ldwork=8 * (n + m)
+    )
+    if not count:
+        return np.zeros(0, complex)
+    return unit * scipy.linalg.eigvals(A[:count, :count], E[:count, :count])

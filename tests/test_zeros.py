@@ -1,0 +1,129 @@
+"""Zeros against closed forms: none invented, none dropped, each with its multiplicity."""
+
+import control as ct
+import numpy as np
+import pytest
+import scipy.special
+from root_lists import SEEDS, assert_same_list
+from support import s
+
+import ctrl_delay as cd
+
+d = cd.delay
+LAG = d(1) / (s + 1)
+SLOW = d(2) / (s + 2)
+
+
+def chain(offset, delay, count):
+    """The `count` zeros of `1 + exp(-(s - offset) delay)` nearest the origin."""
+    return offset + 1j * np.pi / delay * np.arange(1 - count, count, 2)
+
+
+def in_dense_states(system, seed=0):
+    system = ct.ss(system)
+    return ct.similarity_transform(system, np.random.default_rng(seed).normal(size=system.A.shape))
+
+
+@pytest.mark.parametrize(
+    ("build", "expected"),
+    [
+        (lambda: cd.feedback(1, 2 / (5 * s + 1) * d(1)), [-0.2]),
+        (lambda: 1 / (1 + d(1)), []),
+        (lambda: d(1), []),
+        (lambda: (s - 100) / (s + 2) ** 2 * d(10), [100]),
+        (lambda: (s + 100) / (s + 2) ** 2 * d(10), [-100]),
+        (lambda: (d(30) + 0.5 * d(31)) / (s + 1), chain(-np.log(2), 1, 12)),
+        (lambda: s**3 / (s + 2) ** 3 * d(1), [0] * 3),
+        (lambda: (s + 1) ** 4 / (s + 2) ** 5 * d(1), [-1] * 4),
+        (lambda: (s + 1) ** 8 / (s + 2) ** 9 * d(1), [-1] * 8),
+        (lambda: (1e-6 * s + 1) ** 3 / (s + 1) ** 4 * d(1), [-1e6] * 3),
+        (lambda: (s + 1) * (s + 1.0001) / (s + 2) ** 2 * d(1), [-1, -1.0001]),
+        (lambda: in_dense_states((s + 3) / (s + 1) ** 3 / (s + 5) ** 2) * d(1e-4), [-3]),
+        (lambda: (1 + d(1)) ** 3, [*chain(0, 1, 4)] * 3),
+        (lambda: 1 + 1e-15 * d(1), chain(np.log(1e-15), 1, 12)),
+        (lambda: s + d(1), scipy.special.lambertw(-1, np.arange(-6, 6))),
+        (lambda: (1 - d(1)) ** 2 / s**2, 2j * np.pi * np.repeat([1, -1, 2, -2, 3, -3], 2)),
+        (lambda: cd.feedback(1, (1 - d(0.1)) / s * d(3) / (s + 1)), [-1]),
+        (
+            lambda: 1 / (s + 3) * cd.feedback(1, d(30) / (s + 1)) * (1 + d(0.1)) / (s + 2),
+            [-1, *chain(0, 0.1, 12)],
+        ),
+        (lambda: cd.feedback(3 / (1 - d(2)) / (s + 1)), []),
+    ],
+)
+def test_zeros_of_one_input_and_output(build, expected):
+    assert_same_list(cd.zeros(build()), expected, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("rows", "factor", "expected"),
+    [
+        ([[LAG, LAG], [SLOW, SLOW]], 1, []),
+        ([[LAG, LAG], [SLOW, SLOW]], (s - 3) / (s + 7), [3]),
+        ([[d(1)], [1 / (s + 2)]], (s + 3) / (s + 1), [-3]),
+        ([[(s - 100) / (s + 1) * d(10)], [d(20) / (s + 2)]], 1, []),
+        ([[d(20) / (s + 2)], [(s - 100) / (s + 1) * d(10)]], 1, []),
+        ([[(s - 100) / (s + 1) * d(10)], [(s - 100) / (s + 2) * d(20)]], 1, [100]),
+        ([[s**2 / (s + 1) ** 2 * d(1)], [s / (s + 2)]], 1, [0]),
+        ([[1 + d(1), 2 + d(2)]], 1, []),
+        ([[1 + d(1), 2 + d(2)]], (s + 50) ** 2 / (s + 1) ** 2, [-50] * 2),
+        ([[1 + d(1)], [2 + d(2)]], 1 + 0.5 * d(0.3), chain(-np.log(2) / 0.3, 0.3, 12)),
+        ([[d(1), d(3)], [-0.5 * d(7), d(3)]], 1, chain(-np.log(2) / 6, 6, 12)),
+    ],
+)
+def test_zeros_of_matrices_of_any_shape_and_rank(rows, factor, expected):
+    matrix = cd.combine_tf(rows)
+    system = matrix * factor if matrix.ninputs == 1 else factor * matrix
+    assert_same_list(system.zeros(), expected, 1e-9)
+
+
+def test_hundreds_of_zeros_of_a_moving_average():
+    expected = 2j * np.pi * np.r_[-150:0, 1:151]
+    assert_same_list(cd.FIR(0, 1, 1, 1.0).zeros(300), expected, 1e-12)
+
+
+def test_zeros_that_rounding_hides_come_with_a_warning():
+    system = cd.FIR(0, 1, 1, 5.01) - cd.FIR(0, 1, 1, 5.0)
+    with pytest.warns(cd.DelayWarning, match="only the zeros within"):
+        assert len(system.zeros()) < 12
+
+
+def test_closed_loop_of_a_repetitive_controller_plots():
+    loop = 3 / (1 - d(2)) / (s + 1)
+    assert len(cd.bode_plot(loop).lines) == 2
+    with pytest.warns(cd.DelayWarning, match="neutral"):
+        poles = cd.pole_zero_plot(cd.feedback(loop)).lines[0, 0][0].get_xydata() @ [1, 1j]
+    assert np.abs((1 - np.exp(-2 * poles)) * (poles + 1) + 3).max() < 1e-9
+
+
+def random_roots(rng, count):
+    """Real and complex roots over three decades, of which some are multiple."""
+    roots = []
+    while len(roots) < count:
+        root = 10 ** rng.uniform(-1.5, 1.5) * np.exp(1j * rng.choice([0, np.pi, np.pi, 2.0]))
+        pair = [root, root.conjugate()] if abs(root.imag) > 1e-9 else [root.real]
+        roots += pair * rng.choice([1, 1, 1, 2, 3])
+    return np.array(roots, complex)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_random_loops_have_the_zeros_of_their_formulas(seed):
+    rng = np.random.default_rng(seed)
+    unit = 10 ** rng.uniform(-4, 4)
+    zeros = unit * random_roots(rng, rng.integers(3))
+    poles = unit * random_roots(rng, len(zeros) + 1)
+    gain = unit ** (len(poles) - len(zeros)) * 10 ** rng.uniform(-1, 1)
+    tau = 10 ** rng.uniform(-2, 1.5) / unit
+    loop = ct.tf(gain * np.atleast_1d(np.poly(zeros)).real, np.poly(poles).real) * d(tau)
+    assert_same_list(loop.zeros(), zeros, 1e-6)
+    assert_same_list(cd.feedback(loop).zeros(), zeros, 1e-6)
+    assert_same_list(cd.feedback(1, loop).zeros(), poles, 1e-6)
+    tall = cd.combine_tf([[d(2 * tau)], [unit / (s + 0.77 * unit)]]) * loop
+    assert_same_list(tall.zeros(), zeros, 1e-6)
+
+    weight = 10 ** rng.uniform(-2, 2)
+    gap = 10 ** rng.uniform(-1, 1) / unit
+    found = (cd.feedback(loop) * (1 + weight * d(gap))).zeros(12)
+    expected = np.r_[zeros, chain(np.log(weight) / gap, gap, 40)]
+    assert len(found) >= 12
+    assert_same_list(found, expected[np.abs(expected) < np.abs(found).max() * (1 + 1e-6)], 1e-6)
