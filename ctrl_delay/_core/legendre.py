@@ -10,6 +10,9 @@ from .._base.arrays import Array
 # Up to this many points one ufunc call beats the recurrence.
 _FEW_POINTS = 48
 
+# Far below rounding, so it changes only a distance of exactly zero.
+_OFF_NODE = 1e-100
+
 
 def basis(x: Array | float, count: int) -> Array:
     """The first `count` polynomials at `x`, along a new last axis."""
@@ -20,6 +23,31 @@ def basis(x: Array | float, count: int) -> Array:
     else:
         values = np.polynomial.legendre.legvander(x, count - 1)
     return values * np.sqrt(2 * degrees + 1)
+
+
+def basis_inside(x: Array, count: int) -> Array:
+    """As `basis` with `x` held to `[0, 1]`, where the faster barycentric formula is stable."""
+    nodes, weighted = _barycentric(count)
+    distances = np.minimum(np.maximum(x.ravel(), 0), 1) - nodes[:, None]
+    distances += _OFF_NODE
+    sums = weighted @ np.divide(1, distances, out=distances)
+    # The first polynomial is 1, so its sum is the formula's denominator.
+    sums *= 1 / sums[0]
+    return sums.T.reshape(*x.shape, count)
+
+
+@cache
+def _barycentric(count: int) -> tuple[Array, Array]:
+    """Gauss nodes, and the polynomials there times the barycentric weights."""
+    nodes = gauss(count)[0]
+    products = (np.subtract.outer(nodes, nodes) + np.eye(count)).prod(axis=1)
+    return nodes, basis(nodes, count).T / products
+
+
+@cache
+def ends(count: int) -> Array:
+    """The polynomials' values at 0 and at 1."""
+    return basis(np.array([0.0, 1.0]), count)
 
 
 @cache

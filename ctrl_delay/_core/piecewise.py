@@ -67,10 +67,11 @@ class Piecewise:
     def append(self, stop: float, coefficients: Array) -> None:
         """Add a piece that ends at `stop`."""
         if self._count == len(self._coefficients):
-            spare = max(self._count // 2, 8)
+            spare = max(self._count, 32)
             self._edges = np.concatenate([self.edges, np.zeros(spare)])
-            blank = np.zeros((spare, *coefficients.shape))
-            self._coefficients = np.concatenate([self.coefficients, blank])
+            larger = np.empty((self._count + spare, *coefficients.shape))
+            larger[: self._count] = self.coefficients
+            self._coefficients = larger
         self._coefficients[self._count] = coefficients
         self._count += 1
         self._edges[self._count] = stop
@@ -147,6 +148,12 @@ class Piecewise:
         t = (edges[:-1, None] + widths * nodes).ravel()
         return t, (self(t).T * (widths * weights).ravel()).T
 
+    def padded(self, terms: int) -> "Piecewise":
+        """A copy with zeros for the further terms."""
+        coefficients = np.zeros((len(self), terms, *self.shape))
+        coefficients[:, : self.terms] = self.coefficients
+        return Piecewise(self.edges.copy(), coefficients)
+
     def take(self, *index: Array | slice | int) -> "Piecewise":
         """Some entries of the values."""
         return Piecewise(self.edges, self.coefficients[:, :, *index])
@@ -207,34 +214,38 @@ def overlaps(
     lags = times[:, None] - signal.edges[first : last + 2]
     cuts = np.hstack([lags, np.broadcast_to(kernel.edges, (len(times), len(kernel.edges)))])
     cuts = np.clip(cuts, np.maximum(lags[:, -1:], 0), np.minimum(lags[:, :1], length))
+    order = cuts.argsort(axis=1)
     cuts.sort(axis=1)
     which, part = np.nonzero(np.diff(cuts, axis=1) > 0)
     start = cuts[which, part]
     width = cuts[which, part + 1] - start
     nodes, weights = legendre.gauss((kernel.terms + signal.terms) // 2)
     r = start[:, None] + width[:, None] * nodes
-    middle = start + width / 2
-    of_kernel, of_signal = kernel.locate(middle), signal.locate(times[which] - middle)
-    left = legendre.basis(kernel.local(of_kernel[:, None], r), kernel.terms)
+    # Counting the edges passed gives each part its own pair of pieces, however narrow it is.
+    passed = (order < lags.shape[1]).cumsum(axis=1)[which, part]
+    of_kernel = part - passed
+    of_signal = last + 1 - passed
+    left = legendre.basis_inside(kernel.local(of_kernel[:, None], r), kernel.terms)
     at = signal.local(of_signal[:, None], times[which, None] - r)
-    right = legendre.basis(np.clip(at, 0, 1), signal.terms)
+    right = legendre.basis_inside(at, signal.terms)
     left *= (width[:, None] * weights)[..., None]
     return which, of_kernel, of_signal, left.swapaxes(1, 2) @ right
 
 
 def convolve(kernel: Piecewise, signal: Piecewise, times: Array) -> Array:
     """`(kernel * signal)(times)` for a matrix kernel and a signal of shape (entries, columns)."""
-    (rows, inner), columns = kernel.shape, signal.shape[1]
+    rows, inner = kernel.shape
+    columns = signal.shape[1]
     which, of_kernel, of_signal, products = overlaps(kernel, signal, times)
-    count, terms = len(which), kernel.terms
-    moments = products @ signal.coefficients[of_signal].reshape(
-        count, signal.terms, inner * columns
-    )
-    # The parts of one time that share a piece of the kernel are summed before they meet it.
-    cells = which * len(kernel) + of_kernel
-    (firsts,) = np.nonzero(np.diff(cells, prepend=-1))
-    summed = np.zeros((len(times) * len(kernel), terms, inner * columns))
-    if count:
-        summed[cells[firsts]] = np.add.reduceat(moments, firsts)
-    gains = kernel.coefficients.transpose(2, 0, 1, 3).reshape(rows, -1)
-    return gains @ summed.reshape(len(times), -1, columns)
+    total = np.zeros((len(times), rows, columns))
+    for piece in set(of_kernel.tolist()):
+        (parts,) = np.nonzero(of_kernel == piece)
+        met = of_signal[parts]
+        first = met.min()
+        pieces = signal.coefficients[first : met.max() + 1].reshape(-1, inner * columns)
+        weights = np.zeros((len(times), kernel.terms, len(pieces) // signal.terms, signal.terms))
+        weights[which[parts], :, met - first] = products[parts]
+        moments = weights.reshape(-1, len(pieces)) @ pieces
+        gains = kernel.coefficients[piece].swapaxes(0, 1).reshape(rows, -1)
+        total += gains @ moments.reshape(len(times), -1, columns)
+    return total
