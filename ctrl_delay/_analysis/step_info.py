@@ -1,64 +1,268 @@
 """The characteristics of a step response."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._base.arrays import Array
+from .._base.arrays import Array, duration, real_array, relative_tolerance, time_points
+from .._base.errors import LimitError, warn
+from .._base.threads import one_thread
+from .._core import structure
 from .._core.improper import require_proper
-from .._numerics.simulation import RTOL
+from .._core.model import Model
+from .._numerics import responses
+from .._numerics.characteristics import UNSETTLED, StepCharacteristics, Thresholds
+from .._numerics.simulation import RTOL, Simulation
 from .._numerics.stability import Spectrum
+from .._numerics.superposition import parts
 from .._systems.delay_system import DelaySystem, has_delay, plain
+from .._systems.operands import model_of
 from .aliases import with_aliases
-from .time_grid import time_grid
-from .time_response import step_response
+from .spectrum import hidden_mode_note
+from .time_grid import Modes
 
-# The times are read off the grid, so the default grid is fine.
-_INFO_POINTS = 50_001
+Info = dict[str, float]
+
+# An output and an input.
+Entry = tuple[int, int]
+
+# The times are found to this multiple of rtol, if need be from a run at the finest rtol.
+_TIME_ERROR = 100
+_FINEST = 1e-12
+
+# The most times that a run is made half as long again.
+_EXTENSIONS = 12
+
+# A mode whose frequency is this many times its decay rate is costly to follow to its end.
+_RINGING = 10
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What is asked. Without a horizon it is asked of all time."""
+
+    horizon: float | None
+    thresholds: Thresholds
+    rtol: float
+    is_final_given: bool
+
+
+def _measured(run: Simulation, final: Array, request: _Request) -> dict[Entry, StepCharacteristics]:
+    """The characteristics of each entry that has a final value."""
+    return {
+        (i, j): StepCharacteristics(
+            run.outputs.take(i, j), final[i, j], run.output_errors[i, j], request.thresholds
+        )
+        for i, j in np.argwhere(np.isfinite(final))
+    }
+
+
+def _to_the_end(
+    model: Model, modes: Modes, final: Array, request: _Request
+) -> dict[Entry, StepCharacteristics]:
+    """As `_measured`, from a run so long that a longer one would change nothing."""
+    rings = np.abs(modes.decaying.imag) > -_RINGING * modes.decaying.real
+    decay = (modes.decay_times() * np.where(rings, 1, 4)).max(initial=0.0)
+    horizon = 3 * (modes.span + modes.persistent_time()) + decay or 1.0
+    run = responses.stepped(model, horizon, request.rtol)
+    found: dict[Entry, StepCharacteristics] = {}
+    waiting = final.copy()
+    for extension in range(_EXTENSIONS):
+        if extension:
+            run.forcing.end_at(1.5 * run.time)
+            run.run_to(1.5 * run.time)
+        for entry, latest in _measured(run, waiting, request).items():
+            persists = len(modes.persistent) and extension
+            if latest.is_complete() or (persists and latest.swing() > found[entry].swing() / 2):
+                waiting[entry] = np.nan
+            found[entry] = latest
+        if not np.isfinite(waiting).any():
+            return found
+    warn(
+        f"the step response still moves after {run.time:.3g} s, long after its slowest mode "
+        "should have died out, so its peak and its settling may lie later. Give a final time"
+    )
+    return found
+
+
+def _accurate(model: Model, modes: Modes, final: Array, request: _Request) -> dict[Entry, Info]:
+    """The characteristics, from a finer run if the times need one."""
+    for rtol in (request.rtol, _FINEST):
+        if request.horizon is None:
+            found = _to_the_end(model, modes, final, replace(request, rtol=rtol))
+        else:
+            found = _measured(responses.stepped(model, request.horizon, rtol), final, request)
+        uncertainty = max(each.uncertainty() for each in found.values())
+        if uncertainty <= _TIME_ERROR * max(request.rtol, RTOL):
+            break
+    else:
+        warn(
+            f"the rise or settling time is uncertain by {uncertainty:.1g} of itself: the response "
+            "barely crosses a threshold, or rises too fast to resolve so long after the step. "
+            "Change SettlingTimeThreshold or RiseTimeLimits, or shorten the dead time"
+        )
+    return {entry: each.info() for entry, each in found.items()}
+
+
+def _warn_if_cut_short(
+    model: Model, modes: Modes, final: Array, request: _Request, found: dict[Entry, Info]
+) -> None:
+    """Warn if a response that looks settled at the user's final time is not."""
+    settled = np.full(final.shape, np.nan)
+    for entry, info in found.items():
+        if info["SettlingTime"] > 0:
+            settled[entry] = final[entry]
+    if not np.isfinite(settled).any():
+        return
+    try:
+        whole = _to_the_end(model, modes, settled, request)
+    except LimitError:
+        warn("it would take too many steps to check that the response stays settled after timepts")
+        return
+    if not all(each.info()["SettlingTime"] <= request.horizon for each in whole.values()):
+        warn(
+            "the response leaves the settling band again after the last time point, so these "
+            "characteristics hold only up to there. Leave out timepts"
+        )
+
+
+def _table(model: Model, final: Array, request: _Request) -> dict[Entry, Info]:
+    """The characteristics of the entries that have a final value."""
+    if not np.isfinite(final).any():
+        return {}
+    model = structure.connected_part(model)
+    spectrum = Spectrum.of(model)
+    modes = Modes.of(model, spectrum)
+    if not (len(modes.growing) or spectrum.jumps_persist):
+        found = _accurate(model, modes, final, request)
+        if request.horizon is not None:
+            _warn_if_cut_short(model, modes, final, request, found)
+        return found
+    if final.size > 1:
+        # An unstable mode may show in some entries only.
+        found = {}
+        for i, j in np.ndindex(final.shape):
+            single = model.part(outputs=np.array([i]), inputs=np.array([j]))
+            found |= {(i, j): v for v in _table(single, final[i, j, None, None], request).values()}
+        return found
+    if request.is_final_given:
+        shown = modes.growth_time() if len(modes.growing) else 10 * modes.span
+        return _accurate(model, modes, final, replace(request, horizon=request.horizon or shown))
+    if note := hidden_mode_note(model, spectrum):
+        warn(f"the step response has no final value, as {note}")
+    return {}
+
+
+def _thresholds(settling: float, rise: tuple[float, float]) -> Thresholds:
+    band = real_array(settling, "SettlingTimeThreshold")
+    limits = real_array(rise, "RiseTimeLimits")
+    if band.size != 1 or band.item() <= 0:
+        raise ValueError(f"SettlingTimeThreshold must be one positive fraction, not {settling!r}")
+    if limits.shape != (2,) or limits[0] > limits[1]:
+        raise ValueError(f"RiseTimeLimits must be two fractions in rising order, not {rise!r}")
+    return Thresholds(band.item(), (limits[0], limits[1]))
+
+
+def _interval(timepts: ArrayLike | None) -> tuple[float, float | None]:
+    """The time of the step, and for how long the response is looked at."""
+    if timepts is None:
+        return 0.0, None
+    if np.size(timepts) == 1:
+        return 0.0, duration(timepts, "the final time", zero=False)
+    times = time_points(timepts)
+    return float(times[0]), float(np.ptp(times))
+
+
+def _final_values(sys: ct.LTI, given: ArrayLike | None) -> Array:
+    final = real_array(sys.dcgain() if given is None else given, "final_output", finite=False)
+    try:
+        return np.broadcast_to(final, sys.shape)
+    except ValueError:
+        raise ValueError(f"final_output must have shape {sys.shape}, not {final.shape}") from None
 
 
 @with_aliases
 def step_info(
-    sysdata: Any,
-    timepts: Any = None,
+    sysdata: ct.LTI | ArrayLike,
+    timepts: ArrayLike | None = None,
     timepts_num: int | None = None,
-    final_output: Any = None,
-    params: Any = None,
+    final_output: ArrayLike | None = None,
+    params: Mapping[str, object] | None = None,
     SettlingTimeThreshold: float = 0.02,
     RiseTimeLimits: tuple[float, float] = (0.1, 0.9),
     *,
     rtol: float = RTOL,
-) -> Any:
+) -> Info | list[list[Info]]:
     """Rise time, settling time, overshoot and the like, as `control.step_info`.
 
-    Times are read off the time points, of which there are 50,001 by default. A response that
-    does not settle has NaN for what depends on its final value.
+    For a system with a delay they are found on the response itself, not on a grid, and the times
+    are accurate to 1e-6 of themselves. Anything else is passed on to python-control.
+
+    Parameters
+    ----------
+    sysdata : LTI or array_like
+        The system, or samples of a step response.
+    timepts : float or array_like, optional
+        The final time, or time points of which the first and the last count. By default the
+        response is followed until nothing can change any more.
+    timepts_num : int, optional
+        The number of time points, for a system without delay. One with a delay needs none.
+    final_output : array_like, optional
+        The final values. The default is the gain at zero frequency.
+    params : dict, optional
+        Parameters of a nonlinear system.
+    SettlingTimeThreshold : float, optional
+        Half the width of the settling band, as a fraction of the final value.
+    RiseTimeLimits : (float, float), optional
+        The fractions of the final value between which the rise is timed.
+    rtol : float, optional
+        The error of the response, as a fraction of its largest value.
+
+    Returns
+    -------
+    dict, or list of list of dict
+        `RiseTime`, `SettlingTime`, `SettlingMin`, `SettlingMax`, `Overshoot` and `Undershoot` (in
+        percent), `Peak`, `PeakTime` and `SteadyStateValue`; by output and input if there are
+        several. A response without a final value has NaN, and an infinite peak. One that only
+        approaches its peak has a `PeakTime` by which it is there to within `rtol`.
+
+    Warns
+    -----
+    DelayWarning
+        If a time cannot be had to that accuracy, if `timepts` ends before the response has left
+        the settling band for the last time, or if only hidden modes make the system unstable.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
+    >>> info = cd.step_info(ct.tf(1, [1, 1]) * cd.delay(2))
+    >>> round(info["RiseTime"], 6), round(info["SettlingTime"], 6)  # ln 9, and 2 + ln 50
+    (2.197225, 5.912023)
     """
-    limits = {"SettlingTimeThreshold": SettlingTimeThreshold, "RiseTimeLimits": RiseTimeLimits}
     if not has_delay(sysdata):
         data = plain(sysdata) if isinstance(sysdata, DelaySystem) else sysdata
-        return ct.step_info(data, timepts, timepts_num, final_output, params, **limits)
-    times = time_grid([sysdata], timepts, timepts_num, _INFO_POINTS)
-    final = np.atleast_2d(sysdata.dcgain() if final_output is None else final_output)
-    spectrum = Spectrum.of(require_proper(sysdata._model))
-    if final_output is None and (
-        spectrum.jumps_persist or spectrum.count(1e3 * spectrum.margin) != 0
-    ):
-        final = np.full(sysdata.shape, np.nan)
-    final = np.broadcast_to(final, sysdata.shape)
-
-    def info(y: Array, value: float) -> dict[str, float]:
-        if np.isfinite(value) and (np.sign(value) * y).max() < RiseTimeLimits[1] * abs(value):
-            raise ValueError(
-                "the step response has not risen by the last time point; give a later one"
-            )
-        with np.errstate(all="ignore"):
-            return ct.step_info(y, times, final_output=[value], **limits)
-
-    columns = (
-        step_response(sysdata, times, input_indices=j, squeeze=False, rtol=rtol).outputs[:, 0]
-        for j in range(sysdata.ninputs)
-    )
-    by_input = [list(map(info, np.asarray(y), final[:, j])) for j, y in enumerate(columns)]
-    return by_input[0][0] if sysdata.issiso() else [list(row) for row in zip(*by_input)]
+        limits = (SettlingTimeThreshold, RiseTimeLimits)
+        return ct.step_info(data, timepts, timepts_num, final_output, params, *limits)
+    start, horizon = _interval(timepts)
+    thresholds = _thresholds(SettlingTimeThreshold, RiseTimeLimits)
+    request = _Request(horizon, thresholds, relative_tolerance(rtol), final_output is not None)
+    model = require_proper(model_of(sysdata))
+    final = _final_values(sysdata, final_output)
+    table = [[dict(UNSETTLED) for _ in row] for row in final]
+    with one_thread:
+        for part in parts(model, np.arange(model.ninputs)):
+            found = _table(model.part(inputs=part.inputs), final[:, part.inputs], request)
+            for (i, j), info in found.items():
+                if np.isnan(info["RiseTime"]):
+                    raise ValueError(
+                        "the step response has not risen to the upper of RiseTimeLimits by the "
+                        "last time point; give a later one, or check final_output"
+                    )
+                info["SettlingTime"] += start
+                info["PeakTime"] += start
+                table[i][part.inputs[j]] = info
+    return table[0][0] if final.size == 1 else table

@@ -60,6 +60,14 @@ def duration(value: Any, name: str, *, infinite: bool = False, zero: bool = True
     return seconds
 
 
+def relative_tolerance(value: Any) -> float:
+    """An `rtol` that a simulation can meet, and that is worth meeting."""
+    array = real_array(value, "rtol")
+    if array.size != 1 or not 1e-12 <= array.item() <= 1e-2:
+        raise ValueError(f"rtol must be between 1e-12 and 1e-2, not {value!r}")
+    return float(array.item())
+
+
 def whole_number(value: Any, name: str, *, least: int = 0) -> int:
     """One integer of at least `least`, also from a float or a 1-by-1 array."""
     array = real_array(value, name)

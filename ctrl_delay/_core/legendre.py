@@ -53,8 +53,9 @@ def ends(count: int) -> Array:
 @cache
 def gauss(count: int) -> tuple[Array, Array]:
     """Gauss nodes and weights."""
-    nodes, weights = scipy.special.roots_legendre(count)
-    return (nodes + 1) / 2, weights / 2
+    nodes = (scipy.special.roots_legendre(count)[0] + 1) / 2
+    # Christoffel's formula gives weights that are a digit more accurate than scipy's.
+    return nodes, 1 / np.square(basis(nodes, count)).sum(axis=1)
 
 
 @cache

@@ -1,5 +1,7 @@
 """Piecewise polynomials: the form in which signals and kernels are integrated."""
 
+import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +16,12 @@ TERMS = 14
 
 # Times that differ by this fraction are one time: sums of delays are off by a few roundings.
 SAME_TIME = 16 * EPS
+
+# A time this near a jump, as a fraction of itself, is at the jump. Grids are rounded too.
+ON_JUMP = 64 * SAME_TIME
+
+# Cells that are averaged together: few enough to stay in the cache.
+_CELLS = 512
 
 
 class Piecewise:
@@ -113,27 +121,38 @@ class Piecewise:
         """Values, time first. A time up to `slack` before an edge counts as on it."""
         pieces = self.locate(t + slack)
         weights = legendre.basis(np.maximum(self.local(pieces, t), 0), self.terms)
-        values = np.empty((len(t), *self.shape))
-        for run in np.split(np.arange(len(t)), np.flatnonzero(np.diff(pieces)) + 1):
-            if len(run):
-                values[run] = legendre.combine(weights[run], self._coefficients[pieces[run[0]]])
-        return values
+        values = np.empty((math.prod(self.shape), len(t)))
+        for first, last in itertools.pairwise(
+            [*np.flatnonzero(np.diff(pieces, prepend=-1)), len(t)]
+        ):
+            np.matmul(self._flat(pieces[first]), weights[first:last].T, out=values[:, first:last])
+        return self._time_first(values)
+
+    def _flat(self, piece: int) -> Array:
+        """A piece's coefficients with a row for each entry."""
+        return self._coefficients[piece].reshape(self.terms, math.prod(self.shape)).T
+
+    def _time_first(self, values: Array) -> Array:
+        """A view of values (entry, time). Each entry's times stay together in memory."""
+        return values.T.reshape(values.shape[1], *self.shape)
 
     def cell_means(self, step: float, count: int) -> Array:
         """The averages over `[k step, (k + 1) step]` for `k < count`."""
-        means = np.zeros((count, *self.shape))
+        means = np.zeros((math.prod(self.shape), count))
         nodes, weights = legendre.gauss((self.terms + 1) // 2)
-        for piece, (start, stop) in enumerate(zip(self.edges, self.edges[1:])):
-            first, last = max(int(start / step), 0), min(int(np.ceil(stop / step)), count)
-            if first < last:
-                cells = np.arange(first, last)
+        for piece, (start, stop) in enumerate(itertools.pairwise(self.edges)):
+            first = max(int(start / step), 0)
+            last = min(int(np.ceil(stop / step)), count)
+            for batch in range(first, last, _CELLS):
+                cells = np.arange(batch, min(batch + _CELLS, last))
                 # Fractions of a cell, so that a whole cell weighs exactly one.
-                low, high = (np.clip(edge / step - cells, 0, 1) for edge in (start, stop))
-                t = ((cells + low)[:, None] + np.outer(high - low, nodes)) * step
-                rule = weights @ legendre.basis(self.local(piece, t), self.terms)
-                rule *= (high - low)[:, None]
-                means[first:last] += legendre.combine(rule, self._coefficients[piece])
-        return means
+                low = np.maximum(start / step - cells, 0)
+                share = np.minimum(stop / step - cells, 1) - low
+                t = (cells + low + np.outer(nodes, share)) * step
+                basis = legendre.basis_inside(self.local(piece, t), self.terms)
+                rule = share * (weights @ basis.transpose(2, 0, 1))
+                means[:, batch : cells[-1] + 1] += self._flat(piece) @ rule
+        return self._time_first(means)
 
     def quadrature(self, degree: int, cuts: Array | None = None) -> tuple[Array, Array]:
         """Nodes, and weighted values there, that integrate this times a polynomial exactly.

@@ -1,25 +1,36 @@
-"""The standard responses, each reduced to runs of `Simulation`."""
+"""The standard responses, each reduced to runs of `Simulation`.
 
-import heapq
+The functions that take `times` give the outputs and then the states along their first axis, and
+time along their last. The first time is the start.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
 
-from .._base import limits
 from .._base.arrays import Array
 from .._base.threads import one_thread
-from .._core import legendre, piecewise, structure
+from .._core import piecewise, structure
 from .._core.model import Model
-from .._core.piecewise import SAME_TIME, Piecewise
+from .._core.piecewise import ON_JUMP, Piecewise
+from . import impulses
+from .convolution import sampled_response
 from .simulation import Simulation
+from .superposition import Part, parts
 
-# A time this near a jump, as a fraction of itself, is at the jump. Grids are rounded too.
-ON_JUMP = 64 * SAME_TIME
+# A user's function is resolved this much more finely than the response must be.
+FINER = 1e-3
 
-# An impulse this small beside the largest on its channel has died out.
-_FADED = 1e-15
+# Compressing a convolution may add this much of the allowed error, but need not beat rounding.
+_COMPRESSION = 1e-3
+_ROUNDING = 1e-14
+
+# The most times that a user's function is fitted anew, to take in what fell between the nodes.
+_REFITS = 8
+
+# Time points that are evaluated together, which bounds the memory for work.
+_BATCH = 100_000
 
 
 def just_after(time: float) -> float:
@@ -27,13 +38,10 @@ def just_after(time: float) -> float:
     return time * (1 + 1e-9)
 
 
-def read(run: Simulation, times: Array, origin: float = 0.0) -> Array:
-    """Outputs and then states at `times` after the start, with shape (time, signal, column)."""
-    limits.STORED.check(
-        len(times) * (run.outputs.shape[0] + run.states.shape[0]) * run.states.shape[1]
-    )
-    slack = ON_JUMP * (times + abs(origin))
-    return np.concatenate([run.outputs(times, slack), run.states(times, slack)], axis=1)
+def is_even(times: Array, rtol: float) -> bool:
+    """Whether the times are evenly spaced, to `rtol` of the largest."""
+    even = np.linspace(times[0], times[-1], len(times))
+    return bool(np.abs(times - even).max() <= rtol * np.abs(times).max())
 
 
 def held(
@@ -44,11 +52,152 @@ def held(
     rtol: float,
     past: Piecewise | None = None,
 ) -> Simulation:
-    """The response to inputs that are switched on at time zero and held."""
+    """A run with inputs that are switched on at time zero and held."""
     stop = just_after(horizon)
     run = Simulation(model, state, Piecewise.constant(0.0, stop, inputs, terms=1), past, rtol)
     run.run_to(stop)
     return run
+
+
+def stepped(model: Model, horizon: float, rtol: float) -> Simulation:
+    """A run from rest with a unit step on each input."""
+    rest = np.zeros((model.nstates, model.ninputs))
+    return held(model, np.eye(model.ninputs), rest, horizon, rtol)
+
+
+@dataclass(frozen=True)
+class Impulse:
+    """An impulse response, and whether the output also holds Dirac impulses."""
+
+    run: Simulation
+    has_diracs: bool
+
+
+def impulse(model: Model, horizon: float, rtol: float) -> Impulse:
+    """The response to a unit impulse on each input, without the Dirac impulses in it."""
+    stop = just_after(horizon)
+    train = impulses.dirac_train(model, stop)
+    # The kernels' impulse responses enter as inputs, where the channels' outputs do.
+    Dw = model.D[:, model.ninputs :]
+    driven = replace(model, B=np.hstack([model.Bw, model.Bw]), D=np.hstack([Dw, Dw]))
+    rest = np.zeros((model.nstates, model.ninputs))
+    run = Simulation(driven, rest, impulses.kernel_outputs(model, train, stop), rtol=rtol)
+    for time, weights in train:
+        run.run_to(time)
+        run.state = run.state + model.B @ weights
+    run.run_to(stop)
+    return Impulse(run, impulses.reaches_output(model, train))
+
+
+def _rows(model: Model, part: Part) -> Array:
+    """Where a part's outputs and states stand among those of the model."""
+    return np.r_[part.outputs, model.noutputs + part.states]
+
+
+def _add(total: Array, rows: Array, columns: Array, run: Simulation, times: Array) -> None:
+    """Add a run's outputs and states to some rows and columns of `total`.
+
+    Where there are several columns, each has one run, and the slow addition is spared.
+    """
+    p = run.outputs.shape[0]
+    for first in range(0, len(times), _BATCH):
+        batch = slice(first, first + _BATCH)
+        elapsed = times[batch] - times[0]
+        slack = ON_JUMP * (elapsed + abs(times[0]))
+        for signals, own in ((run.outputs, rows[:p]), (run.states, rows[p:])):
+            values = np.moveaxis(signals(elapsed, slack), 0, -1)
+            if total.shape[1] == 1:
+                values += total[own, :, batch]
+            total[own[:, None], columns, batch] = values
+
+
+def _zeros(model: Model, columns: int, times: Array) -> Array:
+    return np.zeros((model.noutputs + model.nstates, columns, len(times)))
+
+
+@one_thread
+def to_steps(model: Model, times: Array, rtol: float) -> Array:
+    """The response to a unit step on each input; the inputs are the middle axis."""
+    total = _zeros(model, model.ninputs, times)
+    for part in parts(model, np.arange(model.ninputs)):
+        run = stepped(part.model, np.ptp(times), rtol)
+        _add(total, _rows(model, part), part.inputs, run, times)
+    return total
+
+
+@one_thread
+def to_impulses(model: Model, times: Array, rtol: float) -> tuple[Array, bool]:
+    """As `to_steps` for impulses, and whether Dirac impulses were left out."""
+    total = _zeros(model, model.ninputs, times)
+    has_diracs = False
+    for part in parts(model, np.arange(model.ninputs)):
+        found = impulse(part.model, np.ptp(times), rtol)
+        _add(total, _rows(model, part), part.inputs, found.run, times)
+        has_diracs |= found.has_diracs
+    return total, has_diracs
+
+
+@one_thread
+def to_state(
+    model: Model, times: Array, state: Array, rtol: float, past: Piecewise | None = None
+) -> Array:
+    """The response without input to an initial state, and to a past of the channels' inputs."""
+    total = _zeros(model, 1, times)
+    if past is not None:
+        run = held(model, np.zeros((model.ninputs, 1)), state[:, None], np.ptp(times), rtol, past)
+        _add(total, np.arange(len(total)), np.array([0]), run, times)
+    elif state.any():
+        for part in parts(model, np.zeros(0, int), np.flatnonzero(state)):
+            start = state[part.states] * part.starts
+            run = held(part.model, np.zeros((0, 1)), start[:, None], np.ptp(times), rtol)
+            _add(total, _rows(model, part), np.array([0]), run, times)
+    return total[:, 0]
+
+
+@one_thread
+def to_polynomials(model: Model, times: Array, forcing: Piecewise, rtol: float) -> Array:
+    """The response from rest to an input of shape (entry, 1), in the time since the start."""
+    total = _zeros(model, 1, times)
+    stop = just_after(np.ptp(times))
+    forcing.end_at(stop)
+    for part in parts(model, np.flatnonzero(forcing.coefficients.any(axis=(0, 1, 3)))):
+        rest = np.zeros((part.model.nstates, 1))
+        run = Simulation(part.model, rest, forcing.take(part.inputs), rtol=rtol)
+        run.run_to(stop)
+        _add(total, _rows(model, part), np.array([0]), run, times)
+    return total[:, 0]
+
+
+@one_thread
+def to_samples(model: Model, times: Array, inputs: Array, rtol: float) -> Array:
+    """The response from rest to samples (entry, time) that are joined by straight lines."""
+    if not is_even(times, ON_JUMP):
+        lines = Piecewise.through(times - times[0], inputs.T[:, :, None])
+        return to_polynomials(model, times, lines, rtol)
+    total = _zeros(model, 1, times)[:, 0]
+    elapsed = np.linspace(0, np.ptp(times), len(times))
+    tolerance = max(rtol * _COMPRESSION, _ROUNDING)
+    for part in parts(model, np.flatnonzero(inputs.any(axis=1))):
+        if not len(rows := _rows(model, part)):
+            continue
+        directions, signals = _independent(inputs[part.inputs])
+        rest = np.zeros((part.model.nstates, len(signals)))
+        run = held(part.model, directions, rest, elapsed[-1], rtol)
+        both = np.concatenate([run.outputs.coefficients, run.states.coefficients], axis=2)
+        steps = Piecewise(run.outputs.edges, both)
+        total[rows] += sampled_response(steps, elapsed, signals, tolerance)
+    return total
+
+
+def _independent(inputs: Array) -> tuple[Array, Array]:
+    """Directions and signals, as few as will do, whose product is `inputs`."""
+    peaks = np.abs(inputs).max(axis=1, keepdims=True)
+    if len(inputs) > 1:
+        left, sizes, right = np.linalg.svd(inputs / peaks, full_matrices=False)
+        rank = int((sizes > _ROUNDING * sizes[0]).sum())
+        if rank < len(inputs):
+            return peaks * (left * sizes)[:, :rank], right[:rank]
+    return np.eye(len(inputs)), inputs
 
 
 def resolved(
@@ -57,7 +206,7 @@ def resolved(
     """A user's function as polynomial pieces that also agree with it at the times `checks`."""
     expected = function(checks)
     slack = 10 * rtol * np.abs(expected).max(axis=0)
-    for _ in range(8):
+    for _ in range(_REFITS):
         fitted = piecewise.fit(function, edges, rtol)
         wrong = (np.abs(fitted(checks) - expected) > slack).reshape(len(checks), -1).any(axis=1)
         # A pulse that fell between the nodes is found once a piece ends inside it.
@@ -69,10 +218,10 @@ def resolved(
 
 def past_from_states(model: Model, states: Callable[[Array], Array], rtol: float) -> Piecewise:
     """The channels' input before time zero, given the states then and no external input."""
-    n, nz = model.nstates, model.nz
+    n = model.nstates
     if not model.Dzw.any():
         edges = np.linspace(-model.delays[-1], 0, 9)
-        return piecewise.fit(lambda t: model.Cz @ states(t), edges, rtol / 1e3)
+        return piecewise.fit(lambda t: model.Cz @ states(t), edges, rtol * FINER)
     direct = np.hstack([model.Cz, model.Dzw])
     echo = Model.static(np.vstack([direct, direct]), model.channels)
     if structure.loops(echo):
@@ -82,152 +231,7 @@ def past_from_states(model: Model, states: Callable[[Array], Array], rtol: float
         )
     length = structure.longest_chain(echo)
     edges = np.linspace(0, length, 9)
-    forcing = piecewise.fit(lambda t: states(t - length).reshape(len(t), n, 1), edges, rtol / 1e3)
+    forcing = piecewise.fit(lambda t: states(t - length).reshape(len(t), n, 1), edges, rtol * FINER)
     run = Simulation(echo, np.zeros((0, 1)), forcing, rtol=rtol)
     run.run_to(length)
-    return Piecewise(
-        run.outputs.edges - length, run.outputs.coefficients.reshape(len(run.outputs), -1, nz, 1)
-    )
-
-
-@dataclass(frozen=True)
-class Impulse:
-    """An impulse response, and whether the output also holds Dirac impulses."""
-
-    run: Simulation
-    has_diracs: bool
-
-
-def _dirac_train(model: Model, horizon: float) -> list[tuple[float, Array]]:
-    """The times at which impulses enter the rational part, with their weights on `[u; w]`."""
-    p, m = model.shape
-    pending = [(0.0, 0, np.eye(model.D.shape[1], m))]
-    train, largest, count = [], np.zeros((model.nz, m)), 0
-    while pending and pending[0][0] <= horizon:
-        time, _, weights = heapq.heappop(pending)
-        while pending and pending[0][0] <= time * (1 + SAME_TIME):
-            weights = weights + heapq.heappop(pending)[2]
-        train.append((time, weights))
-        if len(train) % 4_000 == 0:
-            limits.STEPS.check(len(train) * horizon / time)
-        z = model.D[p:] @ weights
-        largest = np.maximum(largest, np.abs(z))
-        z[np.abs(z) < _FADED * largest] = 0
-        for lag, rows, w in model.scalars:
-            if z[rows].any():
-                later = np.zeros_like(weights)
-                later[m + w] = z[rows]
-                heapq.heappush(pending, (time + lag.tau, count := count + 1, later))
-    return train
-
-
-def _kernel_echoes(model: Model, train: list[tuple[float, Array]], stop: float) -> Piecewise:
-    """What the kernels put out when the impulses pass them."""
-    p, m = model.shape
-    hits = [
-        (time, kernel, w, struck)
-        for time, weights in train
-        for kernel, z, w in model.kernels
-        if (struck := model.D[p:][z] @ weights).any()
-    ]
-
-    def values(t: Array) -> Array:
-        total = np.zeros((len(t), model.nw, m))
-        for time, kernel, w, struck in hits:
-            (inside,) = np.nonzero((time <= t) & (t < time + kernel.tau))
-            total[inside, w] += kernel.table(t[inside] - time) @ struck
-        return total
-
-    edges = np.unique(np.concatenate([[0, stop], *(t + k.table.edges for t, k, *_ in hits)]))
-    edges = edges[np.r_[True, np.diff(edges) > SAME_TIME * edges[1:]]]
-    edges = np.r_[edges[edges < stop], stop]
-    # Between these edges the sum is one polynomial, so interior nodes give it exactly.
-    nodes, fit = legendre.gauss_fit(piecewise.TERMS)
-    t = edges[:-1] + np.outer(nodes, np.diff(edges))
-    samples = values(t.ravel()).reshape(*t.shape, model.nw, m)
-    return Piecewise(edges, legendre.combine(fit, samples).swapaxes(0, 1))
-
-
-def impulse(model: Model, horizon: float, rtol: float) -> Impulse:
-    """The response to a unit impulse on each input, without the Dirac impulses in it."""
-    (p, m), stop = model.shape, just_after(horizon)
-    train = _dirac_train(model, stop)
-    # The echoes enter where the channels' outputs do.
-    driven = replace(model, B=np.hstack([model.Bw, model.Bw]), D=np.tile(model.D[:, m:], 2))
-    run = Simulation(
-        driven, np.zeros((model.nstates, m)), _kernel_echoes(model, train, stop), rtol=rtol
-    )
-    for time, weights in train:
-        run.run_to(time)
-        run.state = run.state + model.B @ weights
-    run.run_to(stop)
-    direct, terms = model.D[:p], np.abs(model.D[:p])
-    diracs = (np.abs(direct @ w) > 1e-13 * terms @ np.abs(w) for _, w in train)
-    return Impulse(run, any(d.any() for d in diracs))
-
-
-def _convolved(kernel: Array, signal: Array) -> Array:
-    """Causal convolution of each row of `kernel` with `signal`."""
-    count = len(signal)
-    quarter = max(count // 4, 1)
-    # An FFT spreads rounding evenly, so exponential growth is taken out first.
-    heights = np.abs(kernel).max(axis=0)
-    early, late = heights[:-quarter].max(initial=0.0), heights.max()
-    rate = np.log(late / early) / quarter if late > 4 * early > 0 else 0.0
-    weights = np.exp(-min(rate, 300 / count) * np.arange(count))
-    size = scipy.fft.next_fast_len(2 * count, real=True)
-    spectrum = scipy.fft.rfft(kernel * weights if rate else kernel, size, workers=-1)
-    spectrum *= scipy.fft.rfft(signal * weights, size)
-    result = scipy.fft.irfft(spectrum, size, workers=-1)[:, :count]
-    result /= weights
-    # What has not begun is exactly zero.
-    begins = np.argmax(kernel != 0, axis=1) + np.argmax(signal != 0)
-    result[np.arange(count) < begins[:, None]] = 0
-    return result
-
-
-def _independent(inputs: Array) -> tuple[Array, Array]:
-    """Directions and signals, as few as will do, whose product is `inputs`."""
-    peaks = np.abs(inputs).max(axis=1)
-    used = np.flatnonzero(peaks)
-    directions = np.eye(len(inputs))[:, used]
-    if len(used) > 1:
-        left, sizes, right = np.linalg.svd(inputs[used] / peaks[used, None], full_matrices=False)
-        if (rank := int((sizes > 1e-14 * sizes[0]).sum())) < len(used):
-            return directions * peaks[used] @ (left * sizes)[:, :rank], right[:rank]
-    return directions, inputs[used]
-
-
-@one_thread
-def on_uniform_grid(model: Model, times: Array, inputs: Array, rtol: float) -> Array:
-    """Outputs and states, shape (signal, time), from rest for inputs joined by straight lines.
-
-    Such an input is a sum of ramps, so one step response gives the answer by convolution,
-    however many kinks the input has and wherever the delays move them.
-    """
-    count, step = len(times), times[-1] / (len(times) - 1)
-    limits.STORED.check(4 * count * (model.noutputs + model.nstates))
-    response = np.zeros((model.noutputs + model.nstates, count))
-    directions, signals = _independent(inputs)
-    if not len(signals):
-        return response
-    run = held(model, directions, np.zeros((model.nstates, len(signals))), times[-1], rtol)
-    both = np.concatenate([run.outputs.coefficients, run.states.coefficients], axis=2)
-    for column, signal in enumerate(signals):
-        rows = np.flatnonzero(both[..., column].any(axis=(0, 1)))
-        if not len(rows):
-            continue
-        stepped = Piecewise(run.outputs.edges, both[:, :, rows, column])
-        if signal[0]:
-            response[rows] += signal[0] * stepped(times, ON_JUMP * times).T
-        means = np.ascontiguousarray(stepped.cell_means(step, count - 1).T)
-        response[rows, 1:] += _convolved(np.diff(means, prepend=0.0), signal[1:] - signal[0])
-    return response
-
-
-def driven(model: Model, forcing: Piecewise, times: Array, rtol: float) -> Array:
-    """Outputs and states, shape (signal, time), from rest for a piecewise polynomial input."""
-    forcing.end_at(stop := just_after(times[-1]))
-    run = Simulation(model, np.zeros((model.nstates, 1)), forcing, rtol=rtol)
-    run.run_to(stop)
-    return read(run, times)[:, :, 0].T
+    return Piecewise(run.outputs.edges - length, run.outputs.coefficients)

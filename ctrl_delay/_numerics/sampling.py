@@ -9,8 +9,7 @@ from .._base.arrays import Array
 from .._core import algebra, structure
 from .._core.channels import Channel, Kernel
 from .._core.model import Model
-from .._core.piecewise import Piecewise
-from .responses import ON_JUMP
+from .._core.piecewise import ON_JUMP, Piecewise
 from .simulation import Simulation
 
 # A delay within this fraction of a whole number of samples is that number.

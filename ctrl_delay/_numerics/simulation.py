@@ -1,6 +1,7 @@
 """Adaptive simulation: choosing steps so that every signal is one polynomial over each."""
 
 import heapq
+import itertools
 from functools import cache
 
 import numpy as np
@@ -15,12 +16,16 @@ from .._core.model import Model
 from .._core.piecewise import SAME_TIME, Piecewise
 from .lines import window
 from .step import Step
+from .step_length import StepLength
 
 # The default error of a response, as a fraction of the signal.
 RTOL = 1e-8
 
 # Each step is this much more accurate than the response must be, as errors add up and circulate.
 _PER_STEP = 1e-3
+
+# The same where no loop passes a channel, and so nothing circulates.
+_PER_OPEN_STEP = 3e-2
 
 # Rounding in one step, as a fraction of the largest state.
 _ROUNDING = 100 * EPS
@@ -43,14 +48,27 @@ _SPARSE_ENTRIES = 50_000
 
 
 @cache
-def _end_derivatives(terms: int) -> tuple[Array, Array]:
+def _end_derivatives(terms: int) -> Array:
     """Rows that give a piece's value and first derivatives at its start and end."""
     derivative = legendre.differentiation(terms)
     powers = np.array([np.linalg.matrix_power(derivative, k) for k in range(_JUMP_ORDERS)])
     starts, ends = (at @ powers for at in legendre.ends(terms))
     # Each is scaled by how much it amplifies an error in the last term.
     scale = np.abs(ends[:, -1:]) / ends[0, -1]
-    return starts / scale, ends / scale
+    return np.array([starts, ends]) / scale
+
+
+def _jumps(edges: Array, pieces: Array, terms: int) -> Array:
+    """At each inner edge, the error that pieces of `terms` terms would need to explain its jumps."""
+    starts, ends = _end_derivatives(terms)[:, :, : pieces.shape[1]]
+    lengths = np.diff(edges)[:, None, None]
+    shorter = np.minimum(lengths[1:], lengths[:-1])
+    orders = np.arange(_JUMP_ORDERS)[:, None]
+    flat = pieces.reshape(*pieces.shape[:2], -1)
+    from_left = ((shorter / lengths[:-1]) ** orders * ends) @ flat[:-1]
+    from_right = ((shorter / lengths[1:]) ** orders * starts) @ flat[1:]
+    jumps = np.abs(from_right - from_left).max(axis=1) / (3 * _LENIENCE)
+    return jumps.reshape(len(jumps), *pieces.shape[2:])
 
 
 def _compact(matrix: Array) -> Array:
@@ -64,7 +82,7 @@ class _Tolerances:
 
     def __init__(self, model: Model, step: Step, rtol: float) -> None:
         self._model = model
-        self._relative = max(rtol * _PER_STEP, _ROUNDING)
+        self.relative = max(rtol * (_PER_STEP if step.has_loops else _PER_OPEN_STEP), _ROUNDING)
         self._rate = float(np.abs(model.A).max(initial=0.0))
         self._from_states = np.r_[np.ones(model.nstates), np.abs(model.C).sum(axis=1)]
         self._from_inputs = _compact(np.abs(model.D))
@@ -76,7 +94,7 @@ class _Tolerances:
     def __call__(self, peak: Array, input_peak: Array, length: float) -> tuple[Array, Array]:
         """The error that each of `[x; y; z]` may have, and each of `[u; w]`."""
         n = self._model.nstates
-        rounding = min(_ROUNDING + EPS * length * self._rate, 100 * self._relative)
+        rounding = min(_ROUNDING + EPS * length * self._rate, 100 * self.relative)
         floor = rounding * np.outer(self._from_states, peak[:n].max(axis=0, initial=0.0))
         floor[n:] += _ROUNDING * (self._from_inputs @ input_peak)
         # Rounding in z comes out of the channels again, and may be all that a later one holds.
@@ -84,16 +102,17 @@ class _Tolerances:
         floor[n:] += once + self._from_inputs @ (self._gains @ once)
         # A size that matters in no choice of units.
         negligible = EPS**2 * peak.max(axis=0, initial=0.0) + _NOTHING
-        allowed = self._relative * peak + floor + negligible
+        allowed = self.relative * peak + floor + negligible
         passed_on = self._gains @ allowed[n:]
-        return allowed, np.maximum(self._relative * input_peak + negligible, passed_on)
+        return allowed, np.maximum(self.relative * input_peak + negligible, passed_on)
 
 
 class Simulation:
     """A run from time zero, with one column for each initial state and input.
 
     `forcing` is the input and `past` the channels' input before time zero. Between calls of
-    `run_to`, `state` may be set to make the states jump.
+    `run_to`, `state` may be set to make the states jump. `output_errors` is what the latest
+    step was allowed to get wrong.
     """
 
     @one_thread
@@ -118,6 +137,7 @@ class Simulation:
         self.states = Piecewise.empty(0.0, (m.nstates, columns), step.terms)
         self.time = 0.0
         self.state = state
+        self.output_errors = np.zeros((m.noutputs, columns))
 
         self._z = slice(m.nstates + m.noutputs, None)
         self._peak = np.zeros((m.nstates + len(m.C), columns))
@@ -132,9 +152,12 @@ class Simulation:
             self._is_convolved[line.w] = line.table is not None
 
         self._unit = self._memory or float(forcing.edges[-1])
-        self._length = self._length_at_break = self._unit
-        self._growth = 2
-        self._stops: list[float] = []
+        self._control = StepLength(self._unit, step.terms, on_ladder=step.has_loops)
+        self._breaks: list[float] = []
+        if len(forcing) > 1 and m.ninputs:
+            jumps = _jumps(forcing.edges, forcing.coefficients, step.terms)
+            allowed = self._tolerances.relative * self._input_peak[: m.ninputs]
+            self._breaks = forcing.edges[1:-1][(jumps > allowed).any(axis=(1, 2))].tolist()
         self._steps = 0
         self._paced_from = 0.0
 
@@ -148,37 +171,33 @@ class Simulation:
 
     def _advance(self, stop: float) -> None:
         a = self.time
-        is_at_break = False
-        while self._stops and self._stops[0] <= a * (1 + SAME_TIME):
-            heapq.heappop(self._stops)
-            is_at_break = True
-        if self._stops and self._stops[0] < stop * (1 - SAME_TIME):
-            stop = self._stops[0]
-        if is_at_break:
-            self._length = min(self._length, self._length_at_break)
-        b = first = target = stop if a + 1.01 * self._length >= stop else a + self._length
+        while self._breaks and self._breaks[0] <= a * (1 + SAME_TIME):
+            heapq.heappop(self._breaks)
+            self._control.restart()
+        if self._breaks and self._breaks[0] < stop * (1 - SAME_TIME):
+            stop = self._breaks[0]
+        b = self._control.end(a, stop)
         # Each failure shortens the step, and the shortest is always taken.
-        while (truncation := self._attempt(a, b)) is not None:
-            target = a + (b - a) / (2 if truncation < 1e7 else 4)
-            b = self._nearest_break(a, b, target, truncation)
-        # Lengths stay on a ladder of powers of two, so that their operators can be reused.
-        if b < first:
-            rung = np.log2(max(max(b, target) - a, 8 * SAME_TIME * b) / self._unit)
-            self._length = self._unit * 2.0 ** np.floor(rung + 0.01)
-            self._growth = 2
-        elif b - a > 0.9 * self._length:
-            self._length *= self._growth
-            self._growth = 4 if self._growth == 2 else 2
-        # A break sets off the fast modes again, much as the last one did.
-        if is_at_break or not a:
-            self._length_at_break = self._length
+        for failures in itertools.count():
+            is_taken, truncation = self._attempt(a, b)
+            if is_taken:
+                break
+            target = a + self._control.rejected(b - a, truncation)
+            is_kinked = truncation <= 1 or failures > 0 or self._step.has_loops
+            b = self._nearest_edge(a, b, target, truncation, is_kinked)
+        self._control.accepted(b - a, truncation, 8 * SAME_TIME * b)
 
-    def _nearest_break(self, a: float, b: float, target: float, truncation: float) -> float:
-        """The next end to try: where a piece of a stored signal ends, if that is near `target`."""
-        # If only a stored signal failed, the step must end at its break, however soon.
+    def _nearest_edge(
+        self, a: float, b: float, target: float, truncation: float, is_kinked: bool
+    ) -> float:
+        """The next end to try: where a piece of a stored signal ends, if that is near `target`.
+
+        The channels' past counts only if it may hold a kink that was not foreseen.
+        """
+        # If only a stored signal failed, the step must end at its edge, however soon.
         earliest = a if truncation <= 1 else a + (target - a) / 4
         slack = SAME_TIME * max(b, self._memory)
-        stored = [(self.history.edges, tau) for tau in self._model.delays]
+        stored = [(self.history.edges, tau) for tau in self._model.delays if is_kinked]
         places = [np.zeros(0)]
         for times, lag in [(self.forcing.edges, 0.0), *stored]:
             first, last = np.searchsorted(times, [earliest - lag + slack, b - lag - slack])
@@ -187,8 +206,8 @@ class Simulation:
         inside = inside[(a < inside) & (inside < b)]
         return float(inside[np.abs(inside - target).argmin()]) if len(inside) else target
 
-    def _attempt(self, a: float, b: float) -> float | None:
-        """Take the step; or reject it, and return its truncation error over the allowed one."""
+    def _attempt(self, a: float, b: float) -> tuple[bool, float]:
+        """Whether the step is taken, and its truncation error over the allowed one."""
         m, length = self._model, b - a
         at_start, at_end = legendre.ends(self._step.terms)
         u, forcing_misfit = window(self.forcing, slice(None), a, b, 0.0, self._step.terms)
@@ -214,7 +233,7 @@ class Simulation:
         is_shortest = length <= 8 * SAME_TIME * b or length <= 1e-30 * self._unit
         if not (truncation <= 1 and fits) and not is_shortest:
             self.history.drop_last()
-            return truncation
+            return False, truncation
         if not peak.max(initial=0.0) < 1 / _NOTHING:
             raise ValueError(
                 f"the response overflows at t = {a:.4g} s, because the system is unstable; "
@@ -223,27 +242,23 @@ class Simulation:
 
         self._peak = peak
         self._input_peak = input_peak
+        self.output_errors = allowed[m.nstates : self._z.start]
         self._foresee_jumps(allowed[self._z])
         self.outputs.append(b, outputs[:, : m.noutputs])
         self.states.append(b, X * self._scale)
         self.time = b
         self.state = legendre.combine(at_end, X) * self._scale
-        return None
+        return True, truncation
 
     def _foresee_jumps(self, allowed: Array) -> None:
         """If a channel's input is not smooth where the last step began, stop when that emerges."""
         if not self._step.lines:
             return
-        starts, ends = _end_derivatives(self._step.terms)
         edges = self.history.edges[-3:]
-        before, after = self.history.coefficients[-2:]
-        lengths = np.diff(edges)
-        ratios = (lengths.min() / lengths)[:, None, None] ** np.arange(_JUMP_ORDERS)[:, None]
-        from_left = legendre.combine(ratios[0] * ends, before)
-        from_right = legendre.combine(ratios[1] * starts, after)
-        rough = (np.abs(from_right - from_left) > 3 * _LENIENCE * allowed).any(axis=(0, 2))
+        (jumps,) = _jumps(edges, self.history.coefficients[-2:], self._step.terms)
+        rough = (jumps > allowed).any(axis=1)
         for lag in set(self._lags[rough].tolist()):
-            heapq.heappush(self._stops, edges[1] + lag)
+            heapq.heappush(self._breaks, edges[1] + lag)
 
     def _check_limits(self) -> None:
         self._steps = steps = self._steps + 1

@@ -67,7 +67,8 @@ class _Dynamics:
 def _times(signals: Array, matrix: Array) -> Array:
     """`signals @ matrix` as one product."""
     terms, columns, entries = signals.shape
-    return (signals.reshape(terms * columns, entries) @ matrix).reshape(terms, columns, -1)
+    product = signals.reshape(terms * columns, entries) @ matrix
+    return product.reshape(terms, columns, matrix.shape[1])
 
 
 class _Stage:
@@ -171,7 +172,8 @@ class Step:
         in_loop = np.zeros(len(model.channels), bool)
         for nodes in structure.loops(model):
             in_loop[nodes[nodes >= n] - n] = True
-        self.terms = TERMS if in_loop.any() else _TERMS_WITHOUT_LOOPS
+        self.has_loops = bool(in_loop.any())
+        self.terms = TERMS if self.has_loops else _TERMS_WITHOUT_LOOPS
         depths = _depths(model, in_loop)
         last = np.r_[depths[:n], depths[n:] + ~in_loop].max(initial=0)
         self._stages = []
