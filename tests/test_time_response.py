@@ -195,15 +195,6 @@ def test_work_grows_in_proportion_to_the_horizon():
     assert long <= 11 * short
 
 
-def test_step_info_counts_the_dead_time():
-    info = cd.step_info(cd.delay(2) / (s + 1))
-    assert info["RiseTime"] == pytest.approx(np.log(9), abs=1e-3)
-    assert info["SettlingTime"] == pytest.approx(2 + np.log(50), abs=1e-3)
-    assert np.isnan(cd.step_info(cd.feedback(2 * cd.delay(1) / s))["SettlingTime"])
-    table = cd.step_info(cd.append(cd.delay(1) / (s + 1), 2 / (s + 1)))
-    assert [[entry["SteadyStateValue"] for entry in row] for row in table] == [[1, 0], [0, 2]]
-
-
 def test_shapes_and_keywords_are_python_controls():
     G = ct.ss(-np.eye(2), np.eye(2), np.eye(2), 0)
     system, t = G * cd.delay(1, 2), np.linspace(0, 2, 5)

@@ -146,13 +146,14 @@ def _table(model: Model, final: Array, request: _Request) -> dict[Entry, Info]:
         found = {}
         for i, j in np.ndindex(final.shape):
             single = model.part(outputs=np.array([i]), inputs=np.array([j]))
-            found |= {(i, j): v for v in _table(single, final[i, j, None, None], request).values()}
+            if entry := _table(single, final[i, j, None, None], request):
+                found[i, j] = entry[0, 0]
         return found
     if request.is_final_given:
         shown = modes.growth_time() if len(modes.growing) else 10 * modes.span
         return _accurate(model, modes, final, replace(request, horizon=request.horizon or shown))
     if note := hidden_mode_note(model, spectrum):
-        warn(f"the step response has no final value, as {note}")
+        warn(f"the step response is given no final value: {note}")
     return {}
 
 

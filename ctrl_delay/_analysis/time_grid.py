@@ -26,7 +26,7 @@ _VISIBLE = 1e-3
 _NEGLIGIBLE = 1e-10
 
 # The most periods of a mode that a plot shows, and the periods for a mode that never decays.
-_MOST_PERIODS = 200
+_MOST_PERIODS = 1_500
 _PERSISTENT_PERIODS = 5
 
 # The factor by which a plot lets an unstable mode grow.

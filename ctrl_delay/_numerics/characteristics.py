@@ -64,10 +64,11 @@ class Curve:
         return bool(self._x[knot] == -1)
 
     def crossing(self, knot: int, level: float) -> float:
-        """When the curve passes `level` on its way from the knot before to this one."""
+        """When the curve passes `level` on its way to a knot, or else comes nearest to it."""
         if self.jumps_to(knot):
             return float(self.times[knot])
         piece = self._pieces[knot]
+        level = np.clip(level, *np.sort(self.values[knot - 1 : knot + 1]))
         x = scipy.optimize.brentq(
             lambda x: series.legval(x, self._series[piece]) - level,
             *self._x[knot - 1 : knot + 1],
@@ -102,7 +103,7 @@ class StepCharacteristics:
     ) -> None:
         self._error = error
         self._noise = _ACCUMULATED * error
-        self._final = final if abs(final) > error else 0.0
+        self._final = final if abs(final) > 10 * error else 0.0
         # The curve is turned so that it rises.
         self._sign = -1.0 if self._final < 0 else 1.0
         self._curve = Curve(Piecewise(pieces.edges, self._sign * pieces.coefficients), error)
@@ -112,7 +113,7 @@ class StepCharacteristics:
 
     def _reaching(self, level: float) -> tuple[int, float] | None:
         """The first knot at or above a level, and the time at which the level is reached."""
-        above = self._curve.values >= level
+        above = self._curve.values >= level - self._error
         if not self._height:
             return 0, 0.0
         if not above.any():
@@ -120,15 +121,15 @@ class StepCharacteristics:
         knot = int(above.argmax())
         return knot, self._curve.crossing(knot, level)
 
-    def _rise_time(self, slack: float) -> float:
+    def _rise_time(self, slack: float = 0.0) -> float:
         start, end = (self._reaching(level - slack) for level in self._levels)
         return np.nan if start is None or end is None else end[1] - start[1]
 
-    def _settling_time(self, slack: float) -> float:
+    def _settling_time(self, slack: float = 0.0) -> float:
         deviations = self._curve.values - self._height
         if not self._height:
             return 0.0 if np.abs(deviations).max() <= self._noise else np.nan
-        (outside,) = np.nonzero(np.abs(deviations) >= self._band - slack)
+        (outside,) = np.nonzero(np.abs(deviations) >= self._band - slack - self._error)
         if not len(outside):
             return 0.0
         if outside[-1] == len(deviations) - 1:
@@ -138,7 +139,7 @@ class StepCharacteristics:
 
     def _after_rise(self) -> Array:
         """The values among which are the extremes since the end of the rise."""
-        if (end := self._reaching(self._levels[1] - self._error)) is None:
+        if (end := self._reaching(self._levels[1])) is None:
             return np.array([np.nan])
         passed = [] if self._curve.jumps_to(end[0]) else [self._levels[1]]
         return np.r_[passed, self._curve.values[end[0] :], self._height]
@@ -162,8 +163,8 @@ class StepCharacteristics:
         after_rise = self._sign * self._after_rise()
         peak, peak_time = self._peak()
         info = {
-            "RiseTime": self._rise_time(self._error),
-            "SettlingTime": self._settling_time(self._error),
+            "RiseTime": self._rise_time(),
+            "SettlingTime": self._settling_time(),
             "SettlingMin": after_rise.min(),
             "SettlingMax": after_rise.max(),
             "Overshoot": self._percent(values.max() - self._height),
@@ -176,9 +177,9 @@ class StepCharacteristics:
 
     def uncertainty(self) -> float:
         """The fraction by which errors of the curve, and of time, could move rise and settling."""
-        rise = np.array([self._rise_time(k * self._error) for k in (1, 2)])
-        settling = np.array([self._settling_time(k * self._error) for k in (1, 2)])
-        end = self._reaching(self._levels[1] - self._error)
+        rise = np.array([self._rise_time(slack) for slack in (0, self._error)])
+        settling = np.array([self._settling_time(slack) for slack in (0, self._error)])
+        end = self._reaching(self._levels[1])
         rounding = EPS * end[1] if end and rise[0] else 0.0
         moves = np.array([np.ptp(rise) + rounding, np.ptp(settling)])
         sizes = np.array([rise.max(), settling.max()])

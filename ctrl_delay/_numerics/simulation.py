@@ -2,12 +2,13 @@
 
 import heapq
 import itertools
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import scipy.sparse
 
-from .._base import limits
+from .._base import limits, linalg
 from .._base.arrays import Array
 from .._base.linalg import EPS
 from .._base.threads import one_thread
@@ -59,7 +60,7 @@ def _end_derivatives(terms: int) -> Array:
 
 
 def _jumps(edges: Array, pieces: Array, terms: int) -> Array:
-    """At each inner edge, the error that pieces of `terms` terms would need to explain its jumps."""
+    """At each inner edge, the error in pieces of `terms` terms that would explain its jumps."""
     starts, ends = _end_derivatives(terms)[:, :, : pieces.shape[1]]
     lengths = np.diff(edges)[:, None, None]
     shorter = np.minimum(lengths[1:], lengths[:-1])
@@ -75,6 +76,20 @@ def _compact(matrix: Array) -> Array:
     """The matrix in the storage that multiplies faster."""
     is_sparse = matrix.size > max(_SPARSE_ENTRIES, 10 * np.count_nonzero(matrix))
     return scipy.sparse.csr_array(matrix) if is_sparse else matrix
+
+
+def _state_units(model: Model) -> Array:
+    """Powers of two in which the states are of like size.
+
+    Balancing with the inputs and outputs spreads the system's gain over A, which spoils the Schur
+    form of a companion matrix. So each irreducible block of A is then balanced by itself.
+    """
+    d = model.state_scale.copy()
+    for block in linalg.strong_components(model.A):
+        if len(block) > 1:
+            own = linalg.balancing(linalg.rescaled(model.A[np.ix_(block, block)], d[block]))
+            d[block] *= own / 2 ** np.round(np.log2(own).mean())
+    return d
 
 
 class _Tolerances:
@@ -111,8 +126,8 @@ class Simulation:
     """A run from time zero, with one column for each initial state and input.
 
     `forcing` is the input and `past` the channels' input before time zero. Between calls of
-    `run_to`, `state` may be set to make the states jump. `output_errors` is what the latest
-    step was allowed to get wrong.
+    `run_to`, `state` may be set to make the states jump. `output_errors` estimates the
+    largest error of a step so far.
     """
 
     @one_thread
@@ -124,8 +139,11 @@ class Simulation:
         past: Piecewise | None = None,
         rtol: float = RTOL,
     ) -> None:
-        self._scale = model.state_scale[:, None]
-        self._model = m = model.balanced
+        d = _state_units(model)
+        self._scale = d[:, None]
+        self._model = m = replace(
+            model, A=linalg.rescaled(model.A, d), B=model.B / self._scale, C=model.C * d
+        )
         self._step = step = Step(m)
         self._tolerances = _Tolerances(m, step, rtol)
         self._memory = float(m.delays.max(initial=0.0))
@@ -242,7 +260,10 @@ class Simulation:
 
         self._peak = peak
         self._input_peak = input_peak
-        self.output_errors = allowed[m.nstates : self._z.start]
+        y = slice(m.nstates, self._z.start)
+        if not is_shortest:
+            seen = np.maximum(errors[y], _ROUNDING * peak[y])
+            self.output_errors = np.maximum(self.output_errors, seen)
         self._foresee_jumps(allowed[self._z])
         self.outputs.append(b, outputs[:, : m.noutputs])
         self.states.append(b, X * self._scale)

@@ -22,42 +22,66 @@ from .lines import Line, lines_of
 # More terms allow longer steps. Only a loop pays much for them, as it inverts a matrix of terms.
 _TERMS_WITHOUT_LOOPS = 24
 
+# A step that holds this many of the fastest time constants is refined once, and then twice.
+_REFINE_FROM = (1e4, 1e10)
+
 # The most operators, and matrix entries in them, that are kept for recent step lengths.
 _KEPT_OPERATORS = 64
 _KEPT_ENTRIES = 30_000_000
 
 
 @cache
-def _time_operator(terms: int) -> tuple[Array, Array]:
-    """The Schur form of the derivative, with the jump at the start of the step."""
+def _derivative(terms: int) -> Array:
+    """The derivative over a step of length one, with the jump at its start."""
     at_start = legendre.ends(terms)[0]
-    operator = legendre.differentiation(terms) + np.outer(at_start, at_start)
-    return scipy.linalg.schur(operator, output="complex")
+    return legendre.differentiation(terms) + np.outer(at_start, at_start)
+
+
+@cache
+def _derivative_schur(terms: int) -> tuple[Array, Array]:
+    return scipy.linalg.schur(_derivative(terms), output="complex")
 
 
 class _Dynamics:
     """Solves `x' = A x + B v` over a step. Signals have shape (term, column, entry) here."""
 
     def __init__(self, A: Array, B: Array) -> None:
-        triangle, vectors = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
-        self._shifted = np.asfortranarray(-triangle)
+        self._A = A
+        self._B = B
+        triangle, vectors = scipy.linalg.schur(A)
+        if triangle.diagonal(-1).any():
+            triangle, vectors = scipy.linalg.rsf2csf(triangle, vectors)
+        self._shifted = np.asfortranarray(-triangle, complex)
         self._modes = triangle.diagonal()
+        self._rate = np.abs(triangle).max()
         # Real and imaginary parts side by side halve the work of a product with real signals.
-        self._from_state = np.ascontiguousarray(vectors.conj()).view(float)
+        self._from_state = np.ascontiguousarray(vectors.conj(), complex).view(float)
         self._from_input = B.T @ self._from_state
 
     def __call__(self, length: float, x: Array, v: Array) -> Array:
         terms = len(v)
         if not (x.any() or v.any()):
             return np.zeros((terms, *x.shape))
-        T, U = _time_operator(terms)
+        start = legendre.ends(terms)[0] / length
         right = _times(v, self._from_input)
-        right += np.multiply.outer(legendre.ends(terms)[0] / length, x @ self._from_state)
-        X = legendre.combine(U.conj().T, right.view(complex))
+        right += np.multiply.outer(start, x @ self._from_state)
+        X = self._solve(length, right)
+        # The Schur form moves slow modes by the rounding of fast ones. The matrix itself does not.
+        for stiffness in _REFINE_FROM:
+            if length * self._rate > stiffness:
+                residual = _times(X, self._A.T) + _times(v, self._B.T) + np.multiply.outer(start, x)
+                residual -= legendre.combine(_derivative(terms) / length, X)
+                X += self._solve(length, _times(residual, self._from_state))
+        return X
+
+    def _solve(self, length: float, right: Array) -> Array:
+        """Back substitution in the Schur forms of both time and A."""
+        T, U = _derivative_schur(len(right))
         T = T / length
-        rows = X.reshape(terms, -1)
+        X = legendre.combine(U.conj().T, right.view(complex))
+        rows = X.reshape(len(X), -1)
         diagonal = self._shifted.ravel("F")[:: len(self._modes) + 1]
-        for k in reversed(range(terms)):
+        for k in reversed(range(len(X))):
             np.subtract(T[k, k], self._modes, out=diagonal)
             rows[k] -= T[k, k + 1 :] @ rows[k + 1 :]
             X[k] = scipy.linalg.blas.ztrsm(1.0, self._shifted, X[k].T).T
