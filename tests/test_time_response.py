@@ -238,3 +238,15 @@ def test_inputs_that_start_far_below_their_peak():
     ).y
     response = cd.forced_response(cd.delay(0.3) * lags, t, bursts)
     assert_close(response.outputs[:, 3:], exact[:, :-3], 1e-8)
+
+
+def test_python_controls_defaults_apply(monkeypatch):
+    monkeypatch.setitem(ct.config.defaults, "forced_response.return_x", True)
+    monkeypatch.setitem(ct.config.defaults, "control.squeeze_time_response", False)
+    _, y, x = cd.forced_response(cd.delay(1) / (s + 1), [0, 1, 2], 1)
+    assert y.shape == x.shape == (1, 3)
+
+
+def test_a_past_for_delays_that_are_not_there_is_refused():
+    with pytest.raises(ValueError, match="channel_history"):
+        cd.initial_response(1 / (s + 1), [0, 1], channel_history=np.sin)

@@ -13,6 +13,9 @@ from .._core.piecewise import Piecewise
 # The error of a whole response, as a multiple of that of one step.
 _ACCUMULATED = 100
 
+# Rounding in the model's own matrices can move a response by this fraction of its final value.
+_INVISIBLE = 1e-10
+
 # A root of the slope this near the real axis may be a real one that rounding has moved.
 _NEARLY_REAL = 1e-3
 
@@ -102,7 +105,7 @@ class StepCharacteristics:
         self, pieces: Piecewise, final: float, error: float, thresholds: Thresholds
     ) -> None:
         self._error = error
-        self._noise = _ACCUMULATED * error
+        self._noise = max(_ACCUMULATED * error, _INVISIBLE * abs(final))
         self._final = final if abs(final) > 10 * error else 0.0
         # The curve is turned so that it rises.
         self._sign = -1.0 if self._final < 0 else 1.0
