@@ -10,7 +10,7 @@ from .._base.arrays import Array
 from .._base.linalg import EPS, is_singular
 from .._base.threads import one_thread
 from . import structure
-from .channels import Channel, PureDelay
+from .channels import Channel, Kernel, PureDelay
 from .model import Model
 from .resolvent import Gain, Resolvent, inverses
 
@@ -27,8 +27,14 @@ _DOUBTFUL = 1e-12
 _LARGE_IN_SEARCH = 40
 _DOUBTFUL_IN_SEARCH = 1e-9
 
+# A kernel is integrated up to this phase across it, in radians. A polynomial of that degree and
+# this many more is `exp(-s t)` to rounding.
+_QUADRATURE_PHASE = 200
+_SPARE_DEGREE = 24
+
 # Points on a circle around a doubtful frequency, and the negative powers that must vanish there.
-_CIRCLE, _POWERS = 32, 6
+_CIRCLE = 32
+_POWERS = 6
 
 
 def in_batches(function: Callable[[Array], Array], s: Array, entries: int) -> Array:
@@ -88,6 +94,19 @@ def log_determinant(model: Model, s: Array) -> Array:
         return in_batches(batch, s, (model.nstates + model.D.shape[1]) ** 2)
 
 
+def _tabulated_transform(kernel: Kernel, s: Array) -> Array:
+    """`kernel.laplace(s)`, where possible by quadrature, which costs nothing for its states."""
+    turns = np.abs(s) * kernel.tau
+    smooth = (turns <= _QUADRATURE_PHASE) & (np.abs(s.real) * kernel.tau <= 1)
+    values = np.empty((len(s), kernel.noutputs, kernel.ninputs), complex)
+    if smooth.any():
+        t, weighted = kernel.table.quadrature(_SPARE_DEGREE + int(turns[smooth].max()))
+        values[smooth] = np.tensordot(np.exp(-np.outer(s[smooth], t)), weighted, 1)
+    if not smooth.all():
+        values[~smooth] = kernel.laplace(s[~smooth])
+    return values
+
+
 class _CutModel:
     """A model cut open at the distinct signals of z; often several channels take the same one."""
 
@@ -139,7 +158,7 @@ class Transfer:
         limits.STORED.check(len(s) * p * m)
         s = s.astype(complex)
         with np.errstate(all="ignore"):
-            if self._size > self._large * (1 if len(s) > 8 else 3):
+            if len(s) and self._size > self._large * (1 if len(s) > 8 or self._in_search else 3):
                 values = in_batches(self._structured, s, self.model.nw + p * m // 8)
             else:
                 values = self._checked(s)
@@ -170,7 +189,7 @@ class Transfer:
 
     def _structured(self, s: Array) -> Array:
         """The kernels are small and take many points at once; the states take few."""
-        kernels = [kernel.laplace(s) for kernel, *_ in self.model.kernels]
+        kernels = [_tabulated_transform(kernel, s) for kernel, *_ in self.model.kernels]
 
         def batch(k: Array) -> Array:
             return self._condensed(s[k], [values[k] for values in kernels])

@@ -88,9 +88,8 @@ class Sweep:
     """
 
     def __init__(self, model: Model, enclosed: Model | None = None, dt: float = 0.0) -> None:
-        self._transfer = Transfer(model)
         self._samples = Transfer(model, in_search=True)
-        self._model = self._transfer.model
+        self._model = self._samples.model
         self.dt = dt
         self._disks = Bounds(self._model)
         self._intervals = self._disks if enclosed is None else Bounds(enclosed.balanced)
@@ -104,8 +103,8 @@ class Sweep:
         self._enclosure = self._enclose(self._low, self._high)
 
     def __call__(self, omega: Array) -> Array:
-        """The frequency response."""
-        return self._transfer(self._points(omega))
+        """The frequency response, to the accuracy of the search."""
+        return self._samples(self._points(omega))
 
     def _points(self, omega: Array) -> Array:
         return np.exp(1j * omega * self.dt) if self.dt else 1j * omega
@@ -207,7 +206,7 @@ class Sweep:
         rate = float(self.corners.min())
         low = np.zeros(1)
         high = np.array([_AROUND_HIDDEN_MODE * rate])
-        values = self(high * (NODES + 1) / 2)[None]
+        values = Transfer(self._model)(self._points(high * (NODES + 1) / 2))[None]
         if np.isfinite(values).all():
             smooth = Interpolants.through(low, high, values, np.zeros(values[:, 0].shape))
             if smooth.error.max() <= _TOLERANCE**0.75 * max(np.abs(values).max(), 1):
@@ -236,7 +235,7 @@ class Sweep:
         low, high, error = map(np.concatenate, zip(*done))
         limits.STORED.check(2 * len(NODES) * error.size)
         omega = low[:, None] + np.outer(high - low, (NODES + 1) / 2)
-        values = self._samples(self._points(omega.ravel())).reshape(omega.shape + error.shape[1:])
+        values = self(omega.ravel()).reshape(omega.shape + error.shape[1:])
         return Interpolants.joined([*parts, Interpolants.through(low, high, values, error)])
 
     def _error(self, low: Array, high: Array) -> tuple[Array, Array]:
@@ -254,8 +253,8 @@ class Sweep:
 
     def _lines(self, low: Array, high: Array) -> Interpolants:
         """Straight lines between the values at the ends."""
-        start = self._samples(self._points(low))
-        end = self._samples(self._points(high))
+        start = self(low)
+        end = self(high)
         start = np.where(np.isfinite(start), start, np.where(np.isfinite(end), end, 0))
         end = np.where(np.isfinite(end), end, start)
         values = start[:, None] + (end - start)[:, None] * (NODES[:, None, None] + 1) / 2
