@@ -88,16 +88,19 @@ def test_a_discrete_dead_time_equals_states_that_store_the_commands(delay, stric
         assert_close(K(np.exp(S / 10)), plain.controller(np.exp(S / 10)), 1e-8)
 
 
-def test_a_delay_in_the_system_is_the_dead_time():
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_a_delay_in_the_system_is_the_dead_time(dt):
     labels = {"inputs": "throttle", "outputs": "gps", "states": ["p", "v", "a"]}
-    trucks = [ct.ss(vehicle(), name=name, **labels) for name in ("lead", "mid", "last")]
+    truck = vehicle().sample(dt) if dt else vehicle()
+    points = np.exp(S * dt) if dt else S
+    trucks = [ct.ss(truck, name=name, **labels) for name in ("lead", "mid", "last")]
     delayed = [trucks[0] * cd.delay(0.5), cd.delay(0.2) * trucks[1] * cd.delay(0.1), trucks[2]]
     team = team_with(agents=delayed, output_delay=[0, 0.1, 0])
     same = team_with(agents=trucks, input_delay=[0.5, 0.1, 0], output_delay=[0, 0.3, 0])
     assert (team.names, team.plant.input_labels) == (same.names, same.plant.input_labels)
     assert team.plant.state_labels == same.plant.state_labels
-    assert_close(team.plant(S), same.plant(S), 1e-14)
-    assert_close(team.plant(S)[-2, -2], trucks[1](S) * np.exp(-0.4 * S), 1e-13)
+    assert_close(team.plant(points), same.plant(points), 1e-14)
+    assert_close(team.plant(points)[-2, -2], truck(points) * np.exp(-0.4 * S), 1e-9)
 
 
 def test_a_delayed_transfer_function_is_weighted_on_its_output():

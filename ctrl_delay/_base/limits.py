@@ -48,6 +48,11 @@ RICCATI = Limit(
 )
 RICCATI_STORED = Limit("stored numbers in all Riccati solutions", 200_000_000, _REACH)
 PAIRS = Limit("pairs of a sender and a receiver", 5_000_000, _REACH)
+CHOICES = Limit(
+    "subsets of links to try",
+    2_000_000,
+    'Use method="greedy", offer fewer links, or choose fewer.',
+)
 WORK = Limit("billion arithmetic operations in one design", 100_000, _REACH)
 SAMPLED = Limit(
     "states in a sampled realization",
@@ -60,7 +65,8 @@ ROOTS = Limit(
 FREQUENCIES = Limit(
     "frequency points", 2_000_000, "Narrow the range: the delays turn the phase too often in it."
 )
-PICTURED = Limit("agents in one picture", 40, "Choose some with the argument agents.")
+PICTURED = Limit("agents in one picture", 2_000, "Choose some with the argument agents.")
+PICTURED_LINKS = Limit("links in one picture", 20_000, "Choose some with the argument agents.")
 PIECES = Limit(
     "polynomial pieces to resolve one function",
     100_000,

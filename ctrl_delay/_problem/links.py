@@ -31,6 +31,9 @@ class Links:
     def __len__(self) -> int:
         return len(self.senders)
 
+    def part(self, chosen: Array) -> "Links":
+        return Links(self.count, self.senders[chosen], self.receivers[chosen])
+
     def matrix(self, values: Array) -> Sparse:
         """Entry `[j, i]` is the value of the link from i to j."""
         return scipy.sparse.csr_array(
@@ -38,7 +41,7 @@ class Links:
         )
 
 
-def _positions(graph: nx.Graph, names: Sequence[str]) -> dict[Any, int]:
+def positions(graph: nx.Graph, names: Sequence[str]) -> dict[Any, int]:
     """The agent that each node stands for."""
     nodes = list(graph)
     count = len(names)
@@ -59,7 +62,7 @@ def _positions(graph: nx.Graph, names: Sequence[str]) -> dict[Any, int]:
 
 def _edges(graph: nx.Graph, names: Sequence[str]) -> list[tuple[int, int, dict[str, Any]]]:
     """(receiver, sender, attributes) for each link."""
-    position = _positions(graph, names)
+    position = positions(graph, names)
     edges = [(position[v], position[u], data) for u, v, data in graph.edges(data=True) if u != v]
     return edges if graph.is_directed() else edges + [(i, j, data) for j, i, data in edges]
 

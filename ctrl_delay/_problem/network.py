@@ -1,6 +1,5 @@
 """Who may act on whose innovation, and how late it arrives."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from .._base.arrays import Array, whole_number
 from .._base.timebase import TimeBase
 from .links import Links, read_delay, read_graph
 from .problem import Problem
-from .weights import Sparse
+from .weights import Sparse, ranges
 
 # Sums of delays that differ by less than this fraction are one time.
 SAME_TIME = 1e-12
@@ -97,39 +96,40 @@ def _live_graph(links: Links, ticks: Array) -> Sparse:
     return scipy.sparse.csr_array(parts, shape=(links.count, links.count))
 
 
-def _blocks_of_senders(count: int) -> Iterator[Array]:
-    return (
-        np.arange(k, min(k + _SENDERS_AT_ONCE, count)) for k in range(0, count, _SENDERS_AT_ONCE)
-    )
+def _blocks_of_senders(graph: Sparse) -> list[Array]:
+    """The agents that have a link to another, some at a time."""
+    senders = np.flatnonzero(np.diff(graph.indptr))
+    return [senders[k : k + _SENDERS_AT_ONCE] for k in range(0, len(senders), _SENDERS_AT_ONCE)]
 
 
 def _pairs(problem: Problem, graph: Sparse, reach: int | None) -> tuple[Array, Array]:
     """`first` and `receivers`. A team that is too large is refused as soon as that shows."""
-    counts, receivers = [np.zeros(1, int)], []
-    stored = 0
-    for senders in _blocks_of_senders(len(problem)):
-        hops = csgraph.dijkstra(
-            graph, True, senders, unweighted=True, limit=np.inf if reach is None else reach
-        )
+    count = len(problem)
+    # A pair is the number `sender * count + receiver`. An agent without links is its only one.
+    pairs = [np.flatnonzero(np.diff(graph.indptr) == 0) * (count + 1)]
+    most = np.inf if reach is None else reach
+    for block in _blocks_of_senders(graph):
+        hops = csgraph.dijkstra(graph, indices=block, unweighted=True, limit=most)
         rows, columns = np.nonzero(np.isfinite(hops))
+        pairs.append(block[rows] * count + columns)
         limits.RICCATI.check(np.bincount(rows, problem.nstates[columns]).max())
-        limits.PAIRS.check(stored := stored + len(rows))
-        counts.append(np.bincount(rows))
-        receivers.append(columns)
-    return np.cumsum(np.concatenate(counts)), np.concatenate(receivers)
+        limits.PAIRS.check(sum(map(len, pairs)))
+    senders, receivers = np.divmod(np.sort(np.concatenate(pairs)), count)
+    return senders.searchsorted(np.arange(count + 1)), receivers
 
 
 def _arrival(network: Network, ticks: Array, longest: float) -> Array:
     """Each pair's time along its fastest path; inf if that is more than `longest`."""
-    links, senders, receivers = network.links, network.senders, network.receivers
+    senders, receivers = network.senders, network.receivers
     if np.ndim(network.delay) == 0:
         return np.where(senders == receivers, 0.0, ticks[0])
-    graph = _live_graph(links, ticks)
-    arrival = np.empty(len(receivers))
-    for block in _blocks_of_senders(links.count):
-        pairs = slice(network.first[block[0]], network.first[block[-1] + 1])
-        times = csgraph.dijkstra(graph, True, block, limit=longest)
-        arrival[pairs] = times[senders[pairs] - block[0], receivers[pairs]]
+    graph = _live_graph(network.links, ticks)
+    arrival = np.where(senders == receivers, 0.0, np.inf)
+    for block in _blocks_of_senders(graph):
+        counts = network.first[block + 1] - network.first[block]
+        pairs = ranges(network.first[block], counts)
+        times = csgraph.dijkstra(graph, indices=block, limit=longest)
+        arrival[pairs] = times[np.arange(len(block)).repeat(counts), receivers[pairs]]
     finite = np.isfinite(arrival)
     arrival[finite] = merged(arrival[finite])
     return arrival

@@ -1,6 +1,6 @@
 """The agents' systems, with their dead times taken out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
@@ -15,6 +15,7 @@ from .._base.timebase import TimeBase
 from .._core import algebra, structure
 from .._core.channels import PureDelay
 from .._core.model import Model
+from .._systems.dead_times import dead_time_parts
 from .._systems.delay_system import DelaySystem, has_delay, rational_factors
 from .._systems.operands import model_of
 
@@ -49,6 +50,8 @@ def read_list(agents: Any) -> list[ct.LTI]:
 
 def named_after(system: ct.LTI) -> Any:
     """What has the agent's name and labels: for `G * delay`, that is G."""
+    if parts := dead_time_parts(system):
+        return parts.core
     factors = rational_factors(system) if has_delay(system) else ()
     if len(factors) != 1 or not system.name.startswith("sys["):
         return system
@@ -59,6 +62,8 @@ def named_after(system: ct.LTI) -> Any:
 
 def has_own_states(system: ct.LTI) -> bool | None:
     """Whether the user chose its states, as a transfer function's are not; None if unknown."""
+    if parts := dead_time_parts(system):
+        system = parts.core
     if not has_delay(system):
         return not isinstance(system, ct.TransferFunction)
     factors = rational_factors(system)
@@ -70,6 +75,8 @@ def time_base(systems: list[ct.LTI], names: list[str]) -> TimeBase:
     first = names[0]
     for system, name in zip(systems, names):
         first = name if dt is None else first
+        if system.dt == dt and type(system.dt) is type(dt):
+            continue
         try:
             dt = ct.common_timebase(dt, system.dt)
         except ValueError:
@@ -124,6 +131,9 @@ def _dead_times(model: Model, name: str) -> tuple[float, float]:
 
 
 def dynamics_of(system: ct.LTI, name: str) -> Dynamics:
+    if parts := dead_time_parts(system):
+        core = dynamics_of(parts.core, name)
+        return replace(core, input_delay=parts.before, output_delay=parts.after)
     try:
         model = model_of(system, discrete=True)
     except ValueError as error:

@@ -64,11 +64,9 @@ def _observed_error(
     changes = []
     for seed in range(2):
         problem = _in_other_units(solution.problem, seed)
-        old = [solution.reactions[i] for i in doubted]
         try:
             solver = Solver(problem, local_designs(problem))
-            lasts = solver.regulator_of([reaction.last.members for reaction in old], executor)
-            again = list(map(solver.reaction, (reaction.schedule for reaction in old), lasts))
+            again = solver.reactions((solution.reactions[i].schedule for i in doubted), executor)
             changes.append(abs(shares(again, np.ones(1), executor)[0].sum() - costs[doubted].sum()))
         except (AccuracyError, AssumptionError):
             return np.inf

@@ -103,6 +103,17 @@ def _require_stable(closed: Array, lq: LQ) -> None:
         raise _RejectedError("no solution stabilizes the loop")
 
 
+def _newton_step(closed: Array, residual: Array, discrete: bool) -> Array:
+    """The solution of a Lyapunov equation. scipy's would warn of what the residual shows anyway."""
+    if discrete:
+        inverse = np.linalg.inv(closed + np.eye(len(closed)))
+        closed = np.eye(len(closed)) - 2 * inverse
+        residual = 2 * inverse.T @ residual @ inverse
+    T, U = scipy.linalg.schur(closed)
+    step, scale, _ = scipy.linalg.lapack.dtrsyl(T, T, -U.T @ residual @ U, trana="T")
+    return symmetric(U @ step @ U.T) / scale
+
+
 def _refined(lq: LQ, X: Array) -> Array:
     """One solver's answer after Newton's method, if it then passes both checks."""
     closed, residual, size = lq.residual(X)
@@ -110,7 +121,7 @@ def _refined(lq: LQ, X: Array) -> Array:
     for _ in range(_NEWTON_STEPS):
         if size <= (_CONVERGED if len(X) > _FEW_STATES else 4 * EPS):
             break
-        better = X + lq.time.lyapunov(closed.T, residual)
+        better = X + _newton_step(closed, residual, lq.time.discrete)
         attempt = lq.residual(better)
         if size <= _ACCEPTED and not attempt[2] < size / 2:
             break

@@ -1,6 +1,6 @@
 """A solved team problem, from which the cost and both forms are read."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -42,8 +42,27 @@ class Solver:
             self._known.update(regulators(self.problem, new, executor))
         return [self._known[own] if len(own) > 1 else self.local[own[0]].regulator for own in sets]
 
-    def reaction(self, own: Schedule, last: Regulator) -> Reaction:
-        """The reaction to the source's innovation."""
+    def reactions(
+        self, schedules: Iterable[Schedule], executor: Executor | None = None
+    ) -> tuple[Reaction, ...]:
+        """The reaction to each source's innovation. Too much work is refused before it starts."""
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError("executor must be a concurrent.futures.Executor")
+        problem = self.problem
+        shared: dict[Members, Members] = {}
+        planned = []
+        work = 0.0
+        for own in schedules:
+            members = tuple(np.sort(own.members).tolist())
+            if members not in shared:
+                work += _PER_RICCATI * float(problem.nstates[own.members].sum()) ** 3
+            work += _stage_work(problem, own)
+            limits.WORK.check(work / 1e9)
+            planned.append((own, shared.setdefault(members, members)))
+        lasts = self.regulator_of([members for _, members in planned], executor)
+        return tuple(self._reaction(own, last) for (own, _), last in zip(planned, lasts))
+
+    def _reaction(self, own: Schedule, last: Regulator) -> Reaction:
         kalman = self.local[own.source].kalman
         impulse = Impulse(kalman.update, -kalman.L)
         return Reaction(self.problem, self.local, own, last, self.regulator_of, impulse)
@@ -51,22 +70,16 @@ class Solver:
     def solve(
         self, network: Network, strictly_proper: bool = False, executor: Executor | None = None
     ) -> "Solution":
-        """Each agent's optimal reaction. Work that passes a limit is refused before it starts."""
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError("executor must be a concurrent.futures.Executor")
-        problem, count = self.problem, len(self.problem)
-        # The optimum in continuous time is strictly proper already.
-        strict = bool(strictly_proper) and problem.time.discrete
-        shared: dict[Members, Members] = {}
-        sets = (tuple(network.receivers[network.pairs(i)].tolist()) for i in range(count))
-        descendants = [shared.setdefault(members, members) for members in sets]
-        work = _PER_RICCATI * sum(float(problem.nstates[list(own)].sum()) ** 3 for own in shared)
-        schedules = []
-        for i in range(count):
-            schedules.append(schedule(problem, network, i, strict))
-            limits.WORK.check((work := work + _stage_work(problem, schedules[-1])) / 1e9)
-        reactions = tuple(map(self.reaction, schedules, self.regulator_of(descendants, executor)))
-        return Solution(problem, network, self.local, strict, reactions)
+        """The paper's problem (2): each agent's optimal reaction on a network."""
+        problem = self.problem
+        strict = is_strict(problem, strictly_proper)
+        schedules = (schedule(problem, network, i, strict) for i in range(len(problem)))
+        return Solution(problem, network, self.local, strict, self.reactions(schedules, executor))
+
+
+def is_strict(problem: Problem, strictly_proper: bool) -> bool:
+    """Whether that demand binds; the optimum in continuous time meets it already."""
+    return bool(strictly_proper) and problem.time.discrete
 
 
 def _stage_work(problem: Problem, own: Schedule) -> float:
