@@ -3,14 +3,11 @@
 import heapq
 import itertools
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-import scipy.sparse
 
 from .._base import limits, linalg
 from .._base.arrays import Array
-from .._base.linalg import EPS
 from .._base.threads import one_thread
 from .._core import legendre
 from .._core.model import Model
@@ -18,64 +15,16 @@ from .._core.piecewise import SAME_TIME, Piecewise
 from .lines import window
 from .step import Step
 from .step_length import StepLength
+from .tolerances import LENIENCE, NOTHING, ROUNDING, Tolerances, compact, edge_jumps
 
 # The default error of a response, as a fraction of the signal.
 RTOL = 1e-8
 
-# Each step is this much more accurate than the response must be, as errors add up and circulate.
-_PER_STEP = 1e-3
-
-# The same where no loop passes a channel, and so nothing circulates.
-_PER_OPEN_STEP = 3e-2
-
-# Rounding in one step, as a fraction of the largest state.
-_ROUNDING = 100 * EPS
-
-# Neighbouring pieces disagree by a few times their own error. A disagreement must be this many
-# times larger to count as a jump, or the run would chase its own errors.
-_LENIENCE = 30
-
-# Sizes are roots of squares, which underflow below this and overflow above its inverse.
-_NOTHING = 1e-150
+# An unstable mode grows by at most exp(this) in a step, or the step's start would lose its digits.
+_GROWTH_PER_STEP = 6.0
 
 # The steps over which the pace of a run is judged against the limit.
 _PACE_STEPS = 4_000
-
-# Jumps in derivatives below this order are foreseen. Higher ones are left to the error control.
-_JUMP_ORDERS = 6
-
-# From this many entries on, a sparse product repays its overhead.
-_SPARSE_ENTRIES = 50_000
-
-
-@cache
-def _end_derivatives(terms: int) -> Array:
-    """Rows that give a piece's value and first derivatives at its start and end."""
-    derivative = legendre.differentiation(terms)
-    powers = np.array([np.linalg.matrix_power(derivative, k) for k in range(_JUMP_ORDERS)])
-    starts, ends = (at @ powers for at in legendre.ends(terms))
-    # Each is scaled by how much it amplifies an error in the last term.
-    scale = np.abs(ends[:, -1:]) / ends[0, -1]
-    return np.array([starts, ends]) / scale
-
-
-def _jumps(edges: Array, pieces: Array, terms: int) -> Array:
-    """At each inner edge, the error in pieces of `terms` terms that would explain its jumps."""
-    starts, ends = _end_derivatives(terms)[:, :, : pieces.shape[1]]
-    lengths = np.diff(edges)[:, None, None]
-    shorter = np.minimum(lengths[1:], lengths[:-1])
-    orders = np.arange(_JUMP_ORDERS)[:, None]
-    flat = pieces.reshape(*pieces.shape[:2], -1)
-    from_left = ((shorter / lengths[:-1]) ** orders * ends) @ flat[:-1]
-    from_right = ((shorter / lengths[1:]) ** orders * starts) @ flat[1:]
-    jumps = np.abs(from_right - from_left).max(axis=1) / (3 * _LENIENCE)
-    return jumps.reshape(len(jumps), *pieces.shape[2:])
-
-
-def _compact(matrix: Array) -> Array:
-    """The matrix in the storage that multiplies faster."""
-    is_sparse = matrix.size > max(_SPARSE_ENTRIES, 10 * np.count_nonzero(matrix))
-    return scipy.sparse.csr_array(matrix) if is_sparse else matrix
 
 
 def _state_units(model: Model) -> Array:
@@ -90,36 +39,6 @@ def _state_units(model: Model) -> Array:
             own = linalg.balancing(linalg.rescaled(model.A[np.ix_(block, block)], d[block]))
             d[block] *= own / 2 ** np.round(np.log2(own).mean())
     return d
-
-
-class _Tolerances:
-    """The errors that a step may make, from the largest sizes that the signals have had."""
-
-    def __init__(self, model: Model, step: Step, rtol: float) -> None:
-        self._model = model
-        self.relative = max(rtol * (_PER_STEP if step.has_loops else _PER_OPEN_STEP), _ROUNDING)
-        self._rate = float(np.abs(model.A).max(initial=0.0))
-        self._from_states = np.r_[np.ones(model.nstates), np.abs(model.C).sum(axis=1)]
-        self._from_inputs = _compact(np.abs(model.D))
-        gains = np.zeros((model.D.shape[1], len(model.C)))
-        for line in step.lines:
-            gains[np.ix_(model.ninputs + line.w, model.noutputs + line.z)] = line.gain
-        self._gains = _compact(gains)
-
-    def __call__(self, peak: Array, input_peak: Array, length: float) -> tuple[Array, Array]:
-        """The error that each of `[x; y; z]` may have, and each of `[u; w]`."""
-        n = self._model.nstates
-        rounding = min(_ROUNDING + EPS * length * self._rate, 100 * self.relative)
-        floor = rounding * np.outer(self._from_states, peak[:n].max(axis=0, initial=0.0))
-        floor[n:] += _ROUNDING * (self._from_inputs @ input_peak)
-        # Rounding in z comes out of the channels again, and may be all that a later one holds.
-        once = self._from_inputs @ (self._gains @ floor[n:])
-        floor[n:] += once + self._from_inputs @ (self._gains @ once)
-        # A size that matters in no choice of units.
-        negligible = EPS**2 * peak.max(axis=0, initial=0.0) + _NOTHING
-        allowed = self.relative * peak + floor + negligible
-        passed_on = self._gains @ allowed[n:]
-        return allowed, np.maximum(self.relative * input_peak + negligible, passed_on)
 
 
 class Simulation:
@@ -145,7 +64,7 @@ class Simulation:
             model, A=linalg.rescaled(model.A, d), B=model.B / self._scale, C=model.C * d
         )
         self._step = step = Step(m)
-        self._tolerances = _Tolerances(m, step, rtol)
+        self._tolerances = Tolerances(m, step, rtol)
         self._memory = float(m.delays.max(initial=0.0))
         columns = state.shape[1]
         past = past or Piecewise.constant(-self._memory - 1, 0.0, np.zeros((m.nz, columns)))
@@ -162,7 +81,7 @@ class Simulation:
         self._peak[self._z] = _size(past.coefficients.swapaxes(0, 1)).max(axis=0)
         self._input_peak = np.zeros((m.D.shape[1], columns))
         self._input_peak[: m.ninputs] = _size(forcing.coefficients.swapaxes(0, 1)).max(axis=0)
-        self._readout = _compact(m.C)
+        self._readout = compact(m.C)
         self._lags = np.zeros(m.nz)
         self._is_convolved = np.zeros(m.nw, bool)
         for line in step.lines:
@@ -171,9 +90,12 @@ class Simulation:
 
         self._unit = self._memory or float(forcing.edges[-1])
         self._control = StepLength(self._unit, step.terms, on_ladder=step.has_loops)
+        self._longest = np.inf
+        if not step.has_loops and (rate := m.modes.real.max(initial=0.0)) > 0:
+            self._longest = _GROWTH_PER_STEP / rate
         self._breaks: list[float] = []
         if len(forcing) > 1 and m.ninputs:
-            jumps = _jumps(forcing.edges, forcing.coefficients, step.terms)
+            jumps = edge_jumps(forcing.edges, forcing.coefficients, step.terms)
             allowed = self._tolerances.relative * self._input_peak[: m.ninputs]
             self._breaks = forcing.edges[1:-1][(jumps > allowed).any(axis=(1, 2))].tolist()
         self._steps = 0
@@ -237,22 +159,24 @@ class Simulation:
         input_peak = np.maximum(self._input_peak, _size(found.inputs))
         allowed, input_allowed = self._tolerances(peak, input_peak, length)
         # A transient much faster than the step shows only as a jump at its start.
-        jump = (legendre.combine(at_start, X) - x) / (3 * _LENIENCE)
+        jump = (legendre.combine(at_start, X) - x) / (3 * LENIENCE)
         errors = np.maximum(
             np.concatenate([legendre.tail(X), legendre.tail(outputs)]),
             np.abs(np.concatenate([jump, self._readout @ jump])),
         )
         truncation = float((errors / allowed).max(initial=0.0))
-        w_misfit = found.misfit / _LENIENCE
+        if length > self._longest and X.any():
+            truncation = max(truncation, 2.0)
+        w_misfit = found.misfit / LENIENCE
         if self._is_convolved.any():
             tails = legendre.tail(found.inputs[:, m.ninputs :])
             w_misfit[self._is_convolved] = tails[self._is_convolved]
-        fits = (np.concatenate([forcing_misfit / _LENIENCE, w_misfit]) <= input_allowed).all()
+        fits = (np.concatenate([forcing_misfit / LENIENCE, w_misfit]) <= input_allowed).all()
         is_shortest = length <= 8 * SAME_TIME * b or length <= 1e-30 * self._unit
         if not (truncation <= 1 and fits) and not is_shortest:
             self.history.drop_last()
             return False, truncation
-        if not peak.max(initial=0.0) < 1 / _NOTHING:
+        if not peak.max(initial=0.0) < 1 / NOTHING:
             raise ValueError(
                 f"the response overflows at t = {a:.4g} s, because the system is unstable; "
                 "shorten the horizon"
@@ -262,7 +186,7 @@ class Simulation:
         self._input_peak = input_peak
         y = slice(m.nstates, self._z.start)
         if not is_shortest:
-            seen = np.maximum(errors[y], _ROUNDING * peak[y])
+            seen = np.maximum(errors[y], ROUNDING * peak[y])
             self.output_errors = np.maximum(self.output_errors, seen)
         self._foresee_jumps(allowed[self._z])
         self.outputs.append(b, outputs[:, : m.noutputs])
@@ -276,7 +200,7 @@ class Simulation:
         if not self._step.lines:
             return
         edges = self.history.edges[-3:]
-        (jumps,) = _jumps(edges, self.history.coefficients[-2:], self._step.terms)
+        (jumps,) = edge_jumps(edges, self.history.coefficients[-2:], self._step.terms)
         rough = (jumps > allowed).any(axis=1)
         for lag in set(self._lags[rough].tolist()):
             heapq.heappush(self._breaks, edges[1] + lag)

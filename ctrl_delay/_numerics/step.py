@@ -12,6 +12,7 @@ from functools import cache, cached_property
 import numpy as np
 import scipy.linalg
 
+from .._base import linalg
 from .._base.arrays import Array, slices
 from .._core import legendre, structure
 from .._core.model import Model
@@ -42,20 +43,34 @@ def _derivative_schur(terms: int) -> tuple[Array, Array]:
     return scipy.linalg.schur(_derivative(terms), output="complex")
 
 
+def coupled_blocks(A: Array) -> list[Array]:
+    """The sets of states that A links in either direction. Rounding mixes only these."""
+    return linalg.strong_components((A != 0) | (A.T != 0))
+
+
+def _schur(A: Array) -> tuple[Array, Array]:
+    """The complex Schur form and its vectors, block by block."""
+    triangle = A.astype(complex)
+    vectors = np.eye(len(A), dtype=complex)
+    for block in coupled_blocks(A):
+        if len(block) > 1:
+            own = np.ix_(block, block)
+            triangle[own], vectors[own] = scipy.linalg.rsf2csf(*scipy.linalg.schur(A[own]))
+    return triangle, vectors
+
+
 class _Dynamics:
     """Solves `x' = A x + B v` over a step. Signals have shape (term, column, entry) here."""
 
     def __init__(self, A: Array, B: Array) -> None:
         self._A = A
         self._B = B
-        triangle, vectors = scipy.linalg.schur(A)
-        if triangle.diagonal(-1).any():
-            triangle, vectors = scipy.linalg.rsf2csf(triangle, vectors)
-        self._shifted = np.asfortranarray(-triangle, complex)
+        triangle, vectors = _schur(A)
+        self._shifted = np.asfortranarray(-triangle)
         self._modes = triangle.diagonal()
         self._rate = np.abs(triangle).max()
         # Real and imaginary parts side by side halve the work of a product with real signals.
-        self._from_state = np.ascontiguousarray(vectors.conj(), complex).view(float)
+        self._from_state = vectors.conj().view(float)
         self._from_input = B.T @ self._from_state
 
     def __call__(self, length: float, x: Array, v: Array) -> Array:
