@@ -58,10 +58,17 @@ def simulation():
         )
     grid = np.linspace(0, 20, 200 * refinement + 1)
     unrelated = np.sin(np.outer(np.arange(1, loop.ninputs + 1) / 4, grid)) * pulse(grid)
-    theirs, expected = timed(lambda: ct.forced_response(model, grid, unrelated).outputs)
-    ours, z = timed(lambda: cd.forced_response(loop, grid, unrelated).outputs, 1)
-    check(z, expected, 1e-4)
-    yield at_most("  the same, from samples of 40 different signals", ours, theirs, 0)
+    noise = np.random.default_rng(0).normal(size=unrelated.shape)
+    # A Padé model does not follow white noise, so that is checked one input at a time.
+    for label, U in (("different signals", unrelated), ("white noises", noise)):
+        theirs, expected = timed(lambda U=U: ct.forced_response(model, grid, U).outputs)
+        ours, z = timed(lambda U=U: cd.forced_response(loop, grid, U).outputs)
+        if U is noise:
+            expected = sum(
+                cd.forced_response(loop[:, j : j + 1], grid, U[j]).outputs for j in range(len(U))
+            )
+        check(z, expected, 1e-7 if U is noise else 1e-4)
+        yield at_most(f"  the same, from samples of 40 {label}", ours, theirs, 2)
 
 
 def long_bdsim_run():

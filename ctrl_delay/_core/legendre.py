@@ -105,7 +105,7 @@ def restriction(start: float, width: float, count: int) -> Array:
 
 def tail(coefficients: Array) -> Array:
     """The height of the last two terms (first axis): an estimate of the truncation error."""
-    return np.abs(coefficients[-2:]).max(axis=0) * np.sqrt(2 * len(coefficients))
+    return np.abs(coefficients[-2:]).max(axis=0) * (2 * len(coefficients)) ** 0.5
 
 
 def combine(matrix: Array, coefficients: Array) -> Array:

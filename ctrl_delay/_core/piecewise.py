@@ -105,7 +105,7 @@ class Piecewise:
 
     def locate(self, t: Array | float) -> Array:
         """The piece that holds each time; the first and last pieces reach outwards."""
-        return np.searchsorted(self._edges[1 : self._count], t, side="right")
+        return self._edges[1 : self._count].searchsorted(t, side="right")
 
     def local(self, piece: Array | int, t: Array | float) -> Array:
         """Times in the coordinate that runs from 0 to 1 over `piece`."""

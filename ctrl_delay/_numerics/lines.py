@@ -22,8 +22,11 @@ def window(
     signal: Piecewise, rows: Array | slice, a: float, b: float, lag: float, terms: int
 ) -> tuple[Array, Array]:
     """The best polynomial for `signal(t - lag)` over `[a, b]`, and how far off it is."""
+    if len(signal) == 1 and signal.terms == 1:
+        best = signal.padded(terms).coefficients[0][:, rows]
+        return best, np.zeros(best.shape[1:])
     slack = min(SAME_TIME * max(abs(b), lag), (b - a) / 4)
-    first, last = signal.locate(np.array([a - lag + slack, b - lag - slack]))
+    first, last = signal.locate(np.array([a - lag + slack, b - lag - slack])).tolist()
     pieces = signal.coefficients[first : last + 1, :, rows]
     shape = pieces.shape[2:]
     # The pieces' edges, in the coordinate that runs from 0 to 1 over the step.
@@ -32,7 +35,7 @@ def window(
         return np.zeros((terms, *shape)), np.zeros(shape)
     if first == last:
         best = np.zeros((terms, *shape))
-        best[: signal.terms] = _restricted(pieces[0], *edges)
+        best[: signal.terms] = _restricted(pieces[0], *edges.tolist())
         return best, np.zeros(shape)
     cuts = np.concatenate([[0], edges[1:-1], [1]])
     nodes, weights = legendre.gauss(terms)

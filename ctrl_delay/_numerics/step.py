@@ -11,6 +11,7 @@ from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.blas import ztrsm
 
 from .._base import linalg
 from .._base.arrays import Array, slices
@@ -96,10 +97,11 @@ class _Dynamics:
         X = legendre.combine(U.conj().T, right.view(complex))
         rows = X.reshape(len(X), -1)
         diagonal = self._shifted.ravel("F")[:: len(self._modes) + 1]
+        diagonals = T.diagonal()[:, None] - self._modes
         for k in reversed(range(len(X))):
-            np.subtract(T[k, k], self._modes, out=diagonal)
-            rows[k] -= T[k, k + 1 :] @ rows[k + 1 :]
-            X[k] = scipy.linalg.blas.ztrsm(1.0, self._shifted, X[k].T).T
+            diagonal[:] = diagonals[k]
+            rows[k] -= T[k, k + 1 :].dot(rows[k + 1 :])
+            X[k] = ztrsm(1.0, self._shifted, X[k].T).T
         return _times(legendre.combine(U, X).view(float), self._from_state.T)
 
 

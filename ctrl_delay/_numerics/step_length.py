@@ -37,6 +37,7 @@ class StepLength:
         self._length = unit
         self._length_at_break = unit
         self._is_at_break = True
+        self._has_failed = False
         # Whether a transient seems to die out, which holds until a step fails after a success.
         self._is_decaying = True
 
@@ -54,6 +55,7 @@ class StepLength:
 
     def rejected(self, length: float, truncation: float) -> float:
         """The length to try after a failure."""
+        self._has_failed = True
         self._is_decaying = self._is_at_break
         if not truncation < _UNRESOLVED:
             self._length = length / 4
@@ -72,5 +74,7 @@ class StepLength:
         growth = self._transient_growth if self._is_decaying else 1
         if truncation < _ROUNDING and not self._is_at_break:
             growth = _LEAP
-        self._length = max(predicted, growth * length, crept)
-        self._is_at_break = False
+        # The error of a step that just avoided a kink says nothing of the next.
+        is_wary = self._has_failed and not self._is_at_break
+        self._length = crept if is_wary else max(predicted, growth * length, crept)
+        self._is_at_break = self._has_failed = False

@@ -49,7 +49,7 @@ def _end_derivatives(terms: int) -> Array:
 def edge_jumps(edges: Array, pieces: Array, terms: int) -> Array:
     """At each inner edge, the error in pieces of `terms` terms that would explain its jumps."""
     starts, ends = _end_derivatives(terms)[:, :, : pieces.shape[1]]
-    lengths = np.diff(edges)[:, None, None]
+    lengths = (edges[1:] - edges[:-1])[:, None, None]
     shorter = np.minimum(lengths[1:], lengths[:-1])
     orders = np.arange(_JUMP_ORDERS)[:, None]
     flat = pieces.reshape(*pieces.shape[:2], -1)
@@ -97,7 +97,7 @@ class Tolerances:
     def _largest(self, peak: Array) -> Array:
         """For each state, the largest of those whose rounding can reach it."""
         if len(self._blocks) < 2:
-            return np.broadcast_to(peak.max(axis=0, initial=0.0), peak.shape)
+            return peak.max(axis=0, keepdims=True, initial=0.0)[self._labels]
         largest = np.zeros((len(self._blocks), peak.shape[1]))
         np.maximum.at(largest, self._labels, peak)
         after, before = self._upstream
