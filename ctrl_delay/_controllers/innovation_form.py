@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import linalg
+from .._base.arrays import Array
 from .._core.model import Model
 from .._synthesis.reaction import Reaction
 from .._synthesis.solution import Solution
 from .elements import Convolution, Taps
 from .local_loop import LocalLoop, local_loop
+from .shortfall import shortfall_reaction
 from .wiring import Block, Builder, Signal, Wiring
 
 
@@ -36,31 +38,52 @@ def _groups(reaction: Reaction) -> list[_Group]:
     ]
 
 
-def _regulator(reaction: Reaction, make: Builder, loop: LocalLoop) -> Block:
-    members, last = reaction.schedule.members, reaction.last
-    states = last.states_of(members) if len(members) > 1 else None
-    tail = reaction.tail(commanded=True).part(states=states, outputs=last.inputs_of(members))
+class _Cause(NamedTuple):
+    """A signal that the team reacts to: the innovation, or the shortfall.
+
+    Its reaction starts `lead` ticks into the innovation's. It is `commanded` if the local loop
+    learns of the signal only after the dead time.
+    """
+
+    signal: Signal
+    reaction: Reaction
+    lead: int = 0
+    commanded: bool = True
+
+    def taps(self, group: _Group) -> Array:
+        taps = self.reaction.taps(self.commanded)[:-1, group.share]
+        return np.pad(taps, ((self.lead, 0), (0, 0), (0, 0)))[int(group.start) :]
+
+
+def _regulator(causes: list[_Cause], make: Builder, loop: LocalLoop) -> Block:
+    reaction = causes[0].reaction
+    members = reaction.schedule.members
+    states = reaction.last.states_of(members) if len(members) > 1 else None
+    outputs = reaction.last.inputs_of(members)
+    tails = [c.reaction.tail(c.commanded).part(states=states, outputs=outputs) for c in causes]
+    tail = tails[0]
     model = Model(
         tail.A,
-        np.hstack([np.zeros((tail.nstates, len(loop.xhat))), tail.B]),
+        np.hstack([np.zeros((tail.nstates, len(loop.xhat))), *(each.B for each in tails)]),
         np.vstack([np.zeros((len(make.u), tail.nstates)), tail.C]),
-        linalg.block_diag([loop.gain, tail.D]),
+        linalg.block_diag([loop.gain, np.hstack([each.D for each in tails])]),
     )
     return make.block(
         "regulator",
         "regulator",
         model,
-        [loop.xhat, loop.e],
+        [loop.xhat, *(cause.signal for cause in causes)],
         [make.signal("local", len(make.u)), make.signal("v", tail.noutputs)],
         state=make.signal("xi", tail.nstates),
         depends_on_delay=reaction.tail_start > 0,
     )
 
 
-def _early_reaction(reaction: Reaction, group: _Group) -> Convolution | Taps:
+def _early_reaction(causes: list[_Cause], group: _Group) -> Convolution | Taps:
     """What a group does from its start until the regulator takes over."""
+    reaction = causes[0].reaction
     if reaction.problem.time.discrete:
-        return Taps(reaction.taps(commanded=True)[int(group.start) : -1, group.share])
+        return Taps(np.concatenate([cause.taps(group) for cause in causes], axis=2))
     pieces = tuple(
         (stage.start - group.start, kernel.mapped(np.eye(kernel.noutputs)[group.share]))
         for stage, kernel in zip(reaction.schedule.stages, reaction.kernels)
@@ -96,29 +119,47 @@ def _links(solution: Solution, make: Builder) -> list[Block]:
     return links
 
 
-def wire(solution: Solution, i: int) -> Wiring:
-    """The blocks of agent i."""
-    reaction = solution.reactions[i]
-    make = Builder(solution.problem, i)
-    loop = local_loop(solution.local[i], make)
-    regulator = _regulator(reaction, make, loop)
-    local, v = regulator.outputs
-    blocks = [*loop.blocks, regulator]
+def _timed_shares(
+    causes: list[_Cause], make: Builder, v: Signal
+) -> tuple[list[Block], list[list[Signal]]]:
+    """The blocks that give each group its share in time, and the terms of each share.
 
-    # A group that acts before the regulator has an FIR block, and holds v until its time comes.
-    terms: list[list[Signal]] = []
+    A group that acts before the regulator has an FIR block, and holds v until its time comes.
+    """
+    reaction = causes[0].reaction
+    inputs = [cause.signal for cause in causes]
+    blocks = []
+    terms = []
     for g, group in enumerate(_groups(reaction)):
-        share, wait = v[group.share], reaction.tail_start - group.start
+        share = v[group.share]
+        wait = reaction.tail_start - group.start
         if g and not wait:
             terms.append([share])
             continue
         tag = str(g or "")
         early, held = (make.signal(f"{name}{tag}", len(share)) for name in ("early", "held"))
-        blocks.append(
-            make.block(f"FIR{tag}", "fir", _early_reaction(reaction, group), [loop.e], [early])
-        )
+        fir = _early_reaction(causes, group)
+        blocks.append(make.block(f"FIR{tag}", "fir", fir, inputs, [early]))
         blocks.append(make.delay(f"hold{tag}", "delay", wait, [share], [held]))
         terms.append([early, held])
+    return blocks, terms
+
+
+def wire(solution: Solution, i: int, with_shortfall: bool = False) -> Wiring:
+    """The blocks of agent i. In discrete time they can take its actuator's shortfall too."""
+    reaction = solution.reactions[i]
+    make = Builder(solution.problem, i)
+    shortfall = make.signal("shortfall", len(make.u)) if with_shortfall else None
+    loop = local_loop(solution.local[i], make, shortfall)
+    causes = [_Cause(loop.e, reaction)]
+    if shortfall:
+        lead = int(reaction.source.agent.dead_time)
+        causes.append(_Cause(shortfall, shortfall_reaction(reaction), lead, commanded=False))
+    regulator = _regulator(causes, make, loop)
+    local, v = regulator.outputs
+    timing, terms = _timed_shares(causes, make, v)
+    blocks = [*loop.blocks, regulator, *timing]
+
     sent = _sent(solution, i)
     if _is_relayed(reaction):
         D = linalg.block_diag([np.tile(np.eye(len(own[0])), len(own)) for own in terms])
@@ -129,4 +170,4 @@ def wire(solution: Solution, i: int) -> Wiring:
     own = [signal[: len(make.u)] for signal in terms[0]]
     arrived = [link.outputs[0] for link in links]
     blocks += [*links, make.sum("control", [local, *loop.terms, *own, *arrived], make.u)]
-    return Wiring(tuple(blocks), make.y, make.u, (sent,) if len(v) > len(make.u) else ())
+    return Wiring(tuple(blocks), make.y, make.u, (sent,) if len(v) > len(make.u) else (), shortfall)

@@ -8,6 +8,7 @@ h is the dead time, and xhat holds the offsets too. The predictor is an FIR bloc
 differential equation it would hide the modes of A.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,39 +33,55 @@ class LocalLoop(NamedTuple):
     terms: list[Signal]
 
 
-def _predictor(own: Local, time: TimeBase) -> Convolution | Taps:
-    """What the commands that are still under way will add to `F x`."""
-    agent, F = own.agent, own.regulator.F
+def _predictor(own: Local, B: Array, time: TimeBase) -> Convolution | Taps:
+    """What the inputs that are still under way, and enter by `B`, will add to `F x`."""
+    agent = own.agent
+    F = own.regulator.F
     if not time.discrete:
-        kernel = Kernel(agent.dead_time, (Exponential(agent.A, agent.B, F),))
+        kernel = Kernel(agent.dead_time, (Exponential(agent.A, B, F),))
         return Convolution(agent.dead_time, (len(F), len(F)), ((0.0, kernel),))
     limits.SAMPLED.check(agent.dead_time)
-    taps = np.zeros((int(agent.dead_time) + 1, len(F), len(F)))
-    moved = agent.B
+    taps = np.zeros((int(agent.dead_time) + 1, len(F), B.shape[1]))
+    moved = B
     for tap in taps[1:]:
         tap[:] = F @ moved
         moved = agent.A @ moved
     return Taps(taps)
 
 
-def local_loop(own: Local, make: Builder) -> LocalLoop:
-    """Without dead time this is the controller (6) of the paper's Corollary 1."""
-    time, dead_time, L = make.problem.time, own.agent.dead_time, own.kalman.L
-    A, B, C = own.agent.with_offsets(time)
-    xhat = make.signal("xhat", len(A))
-    e = make.signal("e", len(C))
-    past = make.signal("u_past", len(make.u)) if dead_time else make.u
-    observer = Model(
-        A + L @ C, np.hstack([-L, B]), np.eye(len(A)), np.zeros((len(A), len(e) + len(past)))
-    )
-    innovation = Model.static(np.hstack([np.eye(len(e)), -C]))
-    blocks = [
-        make.block("observer", "observer", observer, [make.y, past], [xhat], state=xhat),
-        make.block("innovation", "gain", innovation, [make.y, xhat], [e]),
+def _filter(
+    own: Local, make: Builder, xhat: Signal, e: Signal, past: Sequence[Signal]
+) -> list[Block]:
+    """The observer and the innovation. `past` is the command, and then any shortfall."""
+    A, B, C = own.agent.with_offsets(make.problem.time)
+    L = own.kalman.L
+    # A shortfall has moved the state already, so it corrects xhat before xhat is used.
+    moved = B if past[1:] else B[:, :0]
+    inputs = np.hstack([-L, B, (A + L @ C) @ moved])
+    observer = Model(A + L @ C, inputs, np.eye(len(A)), np.zeros(inputs.shape))
+    innovation = Model.static(np.hstack([np.eye(len(e)), -C, -C @ moved]))
+    return [
+        make.block("observer", "observer", observer, [make.y, *past], [xhat], state=xhat),
+        make.block("innovation", "gain", innovation, [make.y, xhat, *past[1:]], [e]),
     ]
-    if not dead_time:
-        return LocalLoop(blocks, xhat, e, own.gain, [])
+
+
+def local_loop(own: Local, make: Builder, shortfall: Signal | None = None) -> LocalLoop:
+    """Without dead time this is the controller (6) of the paper's Corollary 1."""
+    agent = own.agent
+    time = make.problem.time
+    A = agent.with_offsets(time)[0]
+    xhat = make.signal("xhat", len(A))
+    e = make.signal("e", len(make.y))
+    inputs = [make.u, shortfall] if shortfall else [make.u]
+    if not agent.dead_time:
+        return LocalLoop(_filter(own, make, xhat, e, inputs), xhat, e, own.gain, [])
+    past = [make.signal(f"{signal.name}_past", len(signal)) for signal in inputs]
     pending = make.signal("pending", len(make.u))
-    blocks.append(make.delay("dead_time", "delay", dead_time, [make.u], [past]))
-    blocks.append(make.block("predictor", "fir", _predictor(own, time), [make.u], [pending]))
-    return LocalLoop(blocks, xhat, e, own.gain @ time.flow(A, dead_time), [pending])
+    B = np.hstack([agent.B, agent.A @ agent.B]) if shortfall else agent.B
+    blocks = [
+        *_filter(own, make, xhat, e, past),
+        make.delay("dead_time", "delay", agent.dead_time, inputs, past),
+        make.block("predictor", "fir", _predictor(own, B, time), inputs, [pending]),
+    ]
+    return LocalLoop(blocks, xhat, e, own.gain @ time.flow(A, agent.dead_time), [pending])

@@ -196,12 +196,16 @@ def system_of(part: Subsystem, time: TimeBase, name: str) -> ct.LTI:
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """One agent's controller: from `y` and what its links take in, to `u` and what it sends."""
+    """One agent's controller: from `y` and what its links take in, to `u` and what it sends.
+
+    `shortfall`, if there is one, is a further input: the last command as applied, less as given.
+    """
 
     blocks: tuple[Block, ...]
     y: Signal
     u: Signal
     sent: tuple[Signal, ...]
+    shortfall: Signal | None = None
 
     @property
     def links(self) -> list[Block]:

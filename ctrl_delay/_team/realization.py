@@ -11,6 +11,8 @@ from .._base.arrays import Array
 from .._base.caching import Lazy
 from .._controllers.forms import Form, FormName
 from .._controllers.wiring import Signal, Wiring, labels_of, system_of
+from .._running.onboard import FillName, onboard_of
+from .._running.runner import Runner
 from .._systems.namesakes import namesake
 
 
@@ -177,6 +179,31 @@ class AgentController(Lazy):
     def onboard(self) -> ct.LTI:
         """As `controller`, from the messages as they arrive."""
         return self._joined(with_links=False)
+
+    def runner(
+        self, fill: FillName = "hold", *, hold: float | None = None, fade: float | None = None
+    ) -> Runner:
+        """A new `Runner`, at rest, that computes this agent's commands one sample at a time.
+
+        Parameters
+        ----------
+        fill : {"hold", "zero"}, optional
+            What stands in for a missing message: the last one from that sender, or zero.
+        hold, fade : float, optional
+            The seconds for which the last message is held, and over which it then falls linearly
+            to zero. The defaults are a half and the whole of the median time constant of the
+            agent's own regulator.
+
+        Returns
+        -------
+        Runner
+
+        Raises
+        ------
+        ValueError
+            If the design is in continuous time.
+        """
+        return Runner(onboard_of(self._form.solution, self._i, fill, hold, fade))
 
     plot = namesake("agent_plot")
 

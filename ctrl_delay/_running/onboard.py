@@ -1,0 +1,134 @@
+"""What runs on one agent: its wiring without the links, in the order of computation."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from graphlib import TopologicalSorter
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._base.arrays import duration
+from .._base.timebase import TimeBase
+from .._controllers import innovation_form
+from .._controllers.wiring import Block, Signal, Wiring
+from .._synthesis.local import Local
+from .._synthesis.solution import Solution
+from .steppers import stepper
+
+FillName = Literal["hold", "zero"]
+
+# The most samples of a hold or a fade: their sum must fit a C `long`.
+_LONGEST = 10**9
+
+
+class Fill(NamedTuple):
+    """A missing message is the last one for `hold` samples, and fades over `fade` more."""
+
+    hold: int
+    fade: int
+
+
+class Port(NamedTuple):
+    """A message's signal, the agent at the other end, and the ticks that the message takes."""
+
+    other: str
+    signal: Signal
+    ticks: int
+
+
+@dataclass(frozen=True, eq=False)
+class Onboard:
+    """One agent's discrete controller. The network, not the agent, delays its messages."""
+
+    wiring: Wiring
+    time: TimeBase
+    outgoing: tuple[Port, ...]
+    fill: Fill
+
+    @property
+    def name(self) -> str:
+        return self.wiring.u.agent
+
+    @cached_property
+    def incoming(self) -> tuple[Port, ...]:
+        return tuple(
+            Port(link.inputs[0].agent, link.outputs[0], int(link.element.ticks))  # type: ignore[union-attr]
+            for link in self.wiring.links
+        )
+
+    @cached_property
+    def phases(self) -> tuple[list[Block], list[Block]]:
+        """The blocks that need no message of this tick, and the rest; each after those it needs."""
+        blocks = [block for block in self.wiring.blocks if block.role != "link"]
+        makers = {signal.key: block for block in self.wiring.blocks for signal in block.outputs}
+        needs: dict[Block, list[Block]] = {block: [] for block in blocks}
+        for block in blocks:
+            if stepper(block.element, 0).feedthrough:
+                needs[block] = [makers[s.key] for s in block.inputs if s.key in makers]
+        late = set(self.wiring.links)
+        phases: tuple[list[Block], list[Block]] = [], []
+        for block in TopologicalSorter(needs).static_order():
+            if block in needs:
+                if late.intersection(needs[block]):
+                    late.add(block)
+                phases[block in late].append(block)
+        return phases
+
+
+def require_clock(time: TimeBase) -> None:
+    if not time.discrete:
+        raise ValueError(
+            "this design is in continuous time, and a controller runs on a clock. Design for the "
+            "sampled team: cd.synthesize(team.sample(dt), graph, delay)"
+        )
+
+
+def _time_constant(own: Local) -> float:
+    """The median among the modes of an agent's own regulator, in samples."""
+    modes = own.regulator.modes.astype(complex)
+    rates = np.abs(np.log(np.where(modes == 0, np.finfo(float).tiny, modes)))
+    return float(1 / np.median(rates))
+
+
+def read_fill(
+    fill: FillName, hold: float | None, fade: float | None, time: TimeBase, typical: float
+) -> Fill:
+    """The arguments of these names. A message stays useful for about `typical` samples."""
+    if not isinstance(fill, str) or fill not in ("hold", "zero"):
+        raise ValueError(f'fill must be "hold" or "zero", not {fill!r}')
+    if fill == "zero":
+        if hold is not None or fade is not None:
+            raise ValueError('hold and fade apply only with fill="hold"')
+        return Fill(0, 0)
+
+    def samples(seconds: float | None, name: str, default: float) -> int:
+        count = default if seconds is None else duration(seconds, name, infinite=True) / time.tick
+        return round(min(count, _LONGEST))
+
+    return Fill(samples(hold, "hold", math.ceil(typical / 2)), samples(fade, "fade", typical))
+
+
+def onboard_of(
+    solution: Solution,
+    i: int,
+    fill: FillName = "hold",
+    hold: float | None = None,
+    fade: float | None = None,
+    with_shortfall: bool = True,
+) -> Onboard:
+    """Agent i of a stationary design."""
+    problem = solution.problem
+    network = solution.network
+    require_clock(problem.time)
+    filling = read_fill(fill, hold, fade, problem.time, _time_constant(solution.local[i]))
+    outgoing = tuple(
+        Port(
+            problem.names[network.receivers[pair]],
+            innovation_form.message(solution, pair)[0],
+            int(network.arrival[pair]),
+        )
+        for pair in np.sort(solution.reactions[i].schedule.pairs[1:])
+    )
+    wiring = innovation_form.wire(solution, i, with_shortfall)
+    return Onboard(wiring, problem.time, outgoing, filling)

@@ -1,0 +1,89 @@
+"""Each kind of element, one sample at a time. A signal has a column for each run."""
+
+from functools import singledispatch
+from typing import Protocol
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._controllers.elements import DelayLine, Taps
+from .._core.model import Model
+
+
+class Stepper(Protocol):
+    """An element that starts at rest. Each tick calls `output` and then `advance`, once each.
+
+    Without `feedthrough`, `output` must not depend on its argument, which is not ready yet. Both
+    must copy what they keep of it. `advance` is left out for an element that is not `dynamic`.
+    """
+
+    feedthrough: bool
+    dynamic: bool
+
+    def output(self, u: Array) -> Array: ...
+
+    def advance(self, u: Array) -> None: ...
+
+
+@singledispatch
+def stepper(element: object, runs: int) -> Stepper:
+    """A new stepper for an element."""
+    raise TypeError(f"a {type(element).__name__} cannot run on a clock")
+
+
+@stepper.register(Model)
+class _StateSpace:
+    def __init__(self, model: Model, runs: int) -> None:
+        self.model = model
+        self.x = np.zeros((model.nstates, runs))
+        self.feedthrough = bool(model.D.any())
+        self.dynamic = model.nstates > 0
+
+    def output(self, u: Array) -> Array:
+        if not self.feedthrough:
+            return self.model.C.dot(self.x)
+        direct = self.model.D.dot(u)
+        return self.model.C.dot(self.x) + direct if self.dynamic else direct
+
+    def advance(self, u: Array) -> None:
+        self.x = self.model.A.dot(self.x) + self.model.B.dot(u)
+
+
+@stepper.register(DelayLine)
+class _Delay:
+    def __init__(self, line: DelayLine, runs: int) -> None:
+        self.past = np.zeros((int(line.ticks), line.size, runs))
+        self.oldest = 0
+        self.dynamic = line.ticks > 0
+        self.feedthrough = not self.dynamic
+
+    def output(self, u: Array) -> Array:
+        return self.past[self.oldest] if self.dynamic else u
+
+    def advance(self, u: Array) -> None:
+        self.past[self.oldest] = u
+        self.oldest = (self.oldest + 1) % len(self.past)
+
+
+@stepper.register(Taps)
+class _FIR:
+    """The inputs stay where they are in a ring, and a window moves over two copies of the taps."""
+
+    def __init__(self, fir: Taps, runs: int) -> None:
+        length, rows, self.width = fir.taps.shape
+        self.taps = np.tile(fir.taps.transpose(1, 0, 2).reshape(rows, length * self.width), 2)
+        self.past = np.zeros((length * self.width, runs))
+        self.newest = 0
+        self.feedthrough = bool(fir.taps[:1].any())
+        self.dynamic = length > 1
+
+    def output(self, u: Array) -> Array:
+        if self.feedthrough:
+            self.past[self.newest : self.newest + self.width] = u
+        start = len(self.past) - self.newest
+        return self.taps[:, start : start + len(self.past)] @ self.past
+
+    def advance(self, u: Array) -> None:
+        if not self.feedthrough:
+            self.past[self.newest : self.newest + self.width] = u
+        self.newest = (self.newest - self.width) % len(self.past)
