@@ -1,22 +1,27 @@
 """System norms."""
 
-from typing import Any
+from typing import Literal
 
 import control as ct
 import numpy as np
 
 from .._base.errors import warn
+from .._base.threads import one_thread
 from .._core.improper import require_proper
+from .._core.model import Model
 from .._numerics import norms
 from .._numerics.peaks import Peak, peak
 from .._numerics.stability import Spectrum
 from .._numerics.sweep import Sweep, without_dead_time
 from .._systems.delay_system import has_delay, plain
 from .._systems.operands import model_of
-from .spectrum import features, is_stable, warn_if_fragile
+from .spectrum import features, hidden_mode_note, is_stable, warn_if_fragile
 
-# A peak that bounds confirm to this fraction needs no warning.
+# A norm that is known to this fraction needs no warning.
 _PROVEN = 1e-6
+
+_UNSTABLE = "the system is unstable or has a mode on the stability boundary"
+_DIRECT = "the input reaches the output directly, or through delays alone"
 
 
 def warn_if_unproven(highest: Peak, name: str) -> None:
@@ -28,58 +33,92 @@ def warn_if_unproven(highest: Peak, name: str) -> None:
         )
 
 
-def norm(
-    system: Any,
-    p: int | str = 2,
-    tol: float = 1e-6,
-    print_warning: bool = True,
-    method: str | None = None,
-) -> float:
-    """The H2 (`p=2`) or H-infinity (`p="inf"`) norm, as `control.norm`.
+def _infinite(reason: str, print_warning: bool) -> float:
+    if print_warning:
+        warn(f"the norm is infinite: {reason}")
+    return np.inf
 
-    Both are infinite for an unstable system, with or without delay. (For `p="inf"`,
-    python-control gives an unstable system's peak gain instead.) `tol` and `method` apply to
-    systems without delay; with one, both norms are computed to about 1e-8.
 
-    Examples
-    --------
-    >>> loop = cd.feedback(ct.tf(1, [1, 0]), cd.delay(1))
-    >>> bool(np.isclose(cd.norm(loop, 2) ** 2, np.cos(1) / (2 * (1 - np.sin(1)))))
-    True
-    """
-    if p not in (2, "inf", np.inf):
-        raise ValueError(f'p must be 2 or "inf", not {p!r}')
-
-    def infinite(reason: str) -> float:
-        if print_warning:
-            warn(f"the norm is infinite: {reason}")
-        return np.inf
-
-    unstable = (
-        "the system is unstable or has a mode on the stability boundary. If that mode should "
-        "cancel, build the system with cd.feedback or cd.FIR, which leave none hidden"
-    )
-    direct = "the input reaches the output directly, or through delays alone"
-    if not has_delay(system):
-        system = plain(system)
-        if isinstance(system, ct.LTI) and not is_stable(system):
-            return infinite(unstable)
-        if p == 2 and method is None and isinstance(system, ct.StateSpace | ct.TransferFunction):
-            # python-control's H2 norm can be off by 1e-5, as it drops weakly controllable states.
-            model = require_proper(model_of(system, discrete=True))
-            if model.D.any() and system.isctime():
-                return infinite(direct)
-            return float(np.sqrt(norms.rational_h2_squared(model, system.isdtime(strict=True))))
-        return ct.norm(system, 2 if p == 2 else "inf", tol, print_warning, method)
-    model = require_proper(model_of(system))
+@one_thread
+def _with_delay(model: Model, p: float | str, print_warning: bool) -> float:
     spectrum = Spectrum.of(model)
     if not spectrum.is_stable():
         warn_if_fragile(spectrum)
-        return infinite(unstable)
+        note = hidden_mode_note(model, spectrum) if print_warning else ""
+        return _infinite(note or _UNSTABLE, print_warning)
+    undelayed = without_dead_time(model)
     if p != 2:
-        highest = peak(Sweep(without_dead_time(model)))
+        highest = peak(Sweep(undelayed))
         warn_if_unproven(highest, "the norm")
         return highest.value
-    poles = features(spectrum, model.nstates)
-    energy = norms.h2_squared(model, poles)
-    return infinite(direct) if np.isinf(energy) else float(np.sqrt(energy))
+    energy, error = norms.h2_squared(undelayed, features(spectrum, model.nstates))
+    if np.isinf(energy):
+        return _infinite(_DIRECT, print_warning)
+    if error > 2 * _PROVEN * energy:
+        warn(
+            f"the norm is known only to {error / energy / 2:.0e} of its size, because a root is so "
+            "near the imaginary axis that rounding moves it. The system is barely stable"
+        )
+    return float(np.sqrt(energy))
+
+
+def norm(
+    system: ct.LTI,
+    p: Literal[2, "inf"] | float = 2,
+    tol: float = 1e-6,
+    print_warning: bool = True,
+    method: Literal["slycot", "scipy"] | None = None,
+) -> float:
+    """The H2 or the H-infinity norm, as `control.norm`.
+
+    Both are infinite for an unstable system, with or without delay. (For `p="inf"`,
+    python-control gives an unstable system's peak gain instead.)
+
+    Parameters
+    ----------
+    system : LTI
+        The system.
+    p : {2, "inf"}, optional
+        Which norm.
+    tol : float, optional
+        The relative tolerance of the H-infinity norm of a system without delay. With a delay,
+        both norms are computed to about 1e-8.
+    print_warning : bool, optional
+        Whether to say why a norm is infinite.
+    method : {"slycot", "scipy"}, optional
+        The library that python-control uses for a system without delay.
+
+    Returns
+    -------
+    float
+        The norm.
+
+    Warns
+    -----
+    DelayWarning
+        If the norm is infinite, or is not known to 1e-6.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> import ctrl_delay as cd
+    >>> loop = cd.feedback(ct.tf(1, [1, 0]), cd.delay(1))
+    >>> round(cd.norm(loop, 2) ** 2, 6)  # cos 1 / (2 - 2 sin 1)
+    1.704112
+    """
+    if p not in (2, "inf", np.inf):
+        raise ValueError(f'p must be 2 or "inf", not {p!r}')
+    if method not in (None, "slycot", "scipy"):
+        raise ct.ControlArgument(f'Unknown method {method!r}; choose "slycot" or "scipy"')
+    if has_delay(system):
+        return _with_delay(require_proper(model_of(system)), p, print_warning)
+    system = plain(system)
+    if isinstance(system, ct.LTI) and not is_stable(system):
+        return _infinite(_UNSTABLE, print_warning)
+    if p == 2 and method is None and isinstance(system, ct.StateSpace | ct.TransferFunction):
+        # python-control's H2 norm can be off by 1e-5, as it drops weakly controllable states.
+        model = require_proper(model_of(system, discrete=True))
+        if model.D.any() and system.isctime():
+            return _infinite(_DIRECT, print_warning)
+        return float(np.sqrt(norms.rational_h2_squared(model, system.isdtime(strict=True))))
+    return ct.norm(system, 2 if p == 2 else "inf", tol, print_warning, method)

@@ -32,6 +32,9 @@ _DOUBTFUL_IN_SEARCH = 1e-9
 _QUADRATURE_PHASE = 200
 _SPARE_DEGREE = 24
 
+# Further from a mode than this part of its modulus, its rounding is not amplified much.
+_BESIDE_MODE = 1e-2
+
 # Points on a circle around a doubtful frequency, and the negative powers that must vanish there.
 _CIRCLE = 32
 _POWERS = 6
@@ -197,15 +200,23 @@ class Transfer:
         width = max(self._cut.size, self.model.ninputs)
         return in_batches(batch, np.arange(len(s)), self._size * width)
 
+    @cached_property
+    def _clearances(self) -> Array:
+        """How near each mode eliminating the states loses digits that another method could keep."""
+        rates = np.abs(self.model.modes)
+        widest = EPS / self._doubtful * rates.max(initial=0.0)
+        at_zero = rates <= EPS**0.5 * rates.max(initial=0.0)
+        return np.where(at_zero, widest, np.minimum(widest, _BESIDE_MODE * rates))
+
     def _condensed(self, s: Array, kernels: list[Array]) -> Array:
         """Eliminate the states first, and redo the points where that loses digits."""
-        p, (direct, echo) = self.model.noutputs, self._cut.paths(s, kernels)
+        p = self.model.noutputs
+        direct, echo = self._cut.paths(s, kernels)
         z = inverses(np.eye(self._cut.size) - echo[:, p:]) @ direct[:, p:]
         values = direct[:, :p] + echo[:, :p] @ z
         terms = np.abs(direct[:, :p]) + np.abs(echo[:, :p]) @ np.abs(z)
         sound = EPS * terms.max(axis=(1, 2)) <= self._doubtful * np.abs(values).max(axis=(1, 2))
-        gap = np.abs(s[:, None] - self.model.modes).min(axis=1, initial=np.inf)
-        sound &= self._doubtful * gap > EPS * np.abs(self.model.modes).max(initial=0.0)
+        sound &= (np.abs(s[:, None] - self.model.modes) > self._clearances).all(axis=1)
         if not sound.all():
             values[~sound] = self._checked(s[~sound])
         return values

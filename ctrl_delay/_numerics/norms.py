@@ -1,29 +1,60 @@
-"""H2 and H-infinity norms of stable models."""
+"""The H2 norm of a stable model: the energy of its impulse response."""
 
 import numpy as np
 
 from .._base import linalg
 from .._base.arrays import Array
+from .._base.errors import AccuracyError
 from .._base.threads import one_thread
 from .._core import legendre, structure
 from .._core.model import Model
 from . import pade, responses
 from .simulation import Simulation
+from .superposition import parts
+
+# Tolerances of the simulation. A polynomial piece's error is orthogonal to it, so the energy's
+# error is about the square of the response's, and the first is nearly always enough.
+_RTOLS = (3e-3, 1e-6, 1e-9)
+
+# The same before a tail, whose energy is as inexact as the state that it starts from.
+_RTOL_BEFORE_TAIL = 1e-7
 
 # The energy has converged when a longer run changes it by less than this fraction.
-_SETTLED = 1e-10
+_SETTLED = 1e-8
 
-# A response that still rings after this many steps has its tail summed in closed form.
-_RINGING_STEPS = 100
+# Time constants of the slowest mode after which the energy that is left is exp(-24) of it.
+_QUIET = 12
+
+# A response that rings for more than this many radians has its tail summed in closed form.
+_RINGING_PHASE = 200
 
 # The most states of the model that sums that tail.
 _TAIL_STATES = 1_500
 
+# The Padé order beyond that which the ringing needs, at first.
+_SPARE_ORDER = 20
+
+# Doublings of the horizon; the limit on a run's steps normally ends the search long before.
+_DOUBLINGS = 60
+
+
+def rational_h2_squared(model: Model, discrete: bool) -> float:
+    """The energy of the impulse response of a model without channels."""
+    m = model.balanced
+    W = linalg.lyapunov(m.A, m.B @ m.B.T, discrete=discrete) if m.nstates else m.A
+    return max(float(np.sum(m.C @ W * m.C) + np.sum(m.D**2)), 0.0)
+
 
 def _energy(run: Simulation, start: float = 0.0) -> float:
-    edges = run.outputs.edges
-    powers = np.square(run.outputs.coefficients).sum(axis=(1, 2, 3))
-    return float((np.diff(edges) * powers)[edges[1:] > start].sum())
+    """The energy of the outputs from `start` on."""
+    pieces = run.outputs
+    first = int(pieces.locate(start))
+    later = pieces.coefficients[first + 1 :]
+    whole = np.diff(pieces.edges[first + 1 :]) @ np.einsum("ktij,ktij->k", later, later)
+    nodes, weights = legendre.gauss(pieces.terms)
+    width = pieces.edges[first + 1] - start
+    powers = np.square(pieces.on_piece(first, start + width * nodes)).sum(axis=(1, 2))
+    return float(whole + width * weights @ powers)
 
 
 def _tail_energy(model: Model, run: Simulation, orders: list[int]) -> float | None:
@@ -31,8 +62,6 @@ def _tail_energy(model: Model, run: Simulation, orders: list[int]) -> float | No
 
     By now only slow smooth modes are left, and for those the Padé model is exact to rounding.
     """
-    if pade.states_needed(model, orders) > _TAIL_STATES:
-        return None
     rational = pade.rationalized(model, orders, by_input=True)
     if (rational.modes.real >= 0).any():
         return None
@@ -47,35 +76,65 @@ def _tail_energy(model: Model, run: Simulation, orders: list[int]) -> float | No
     return float(np.sum(x * (linalg.lyapunov(rational.A.T, rational.C.T @ rational.C) @ x)))
 
 
-def rational_h2_squared(model: Model, discrete: bool) -> float:
-    """The energy of the impulse response of a model without channels."""
-    m = model.balanced
-    W = linalg.lyapunov(m.A, m.B @ m.B.T, discrete=discrete) if m.nstates else m.A
-    return max(float(np.sum(m.C @ W * m.C) + np.sum(m.D**2)), 0.0)
+def _until_quiet(model: Model, horizon: float) -> float:
+    """The energy, from a run that lasts until the response has died out."""
+    rtols = list(_RTOLS)
+    for _ in range(_DOUBLINGS):
+        impulse = responses.impulse(model, horizon, rtols[0])
+        if impulse.has_diracs:
+            return np.inf
+        pieces = impulse.run.outputs
+        total = _energy(impulse.run)
+        unresolved = np.diff(pieces.edges) @ np.square(pieces.coefficients[:, -2:]).sum((1, 2, 3))
+        if unresolved > _SETTLED * total and len(rtols) > 1:
+            del rtols[0]
+        elif _energy(impulse.run, 0.8 * horizon) > _SETTLED * total:
+            horizon *= 2
+        else:
+            return total
+    raise AccuracyError("the impulse response does not die out, although the system is stable")
+
+
+def _of_part(model: Model, poles: Array) -> tuple[float, float]:
+    if not model.channels:
+        return (np.inf if model.D.any() else rational_h2_squared(model, discrete=False)), 0.0
+    span = structure.longest_chain(model)
+    decay = -poles.real.max(initial=-np.inf)
+    quiet = 2 * span + _QUIET / decay
+    ringing = np.abs(poles.imag[poles.real > -20 * decay]).max(initial=0.0)
+    # Jumps come back with each delay, and a tail must not start with one in the stored past.
+    horizon = model.delays[-1] * np.ceil(2 * span / model.delays[-1])
+    previous = np.inf
+    spare = _SPARE_ORDER
+    while ringing * quiet > _RINGING_PHASE and horizon < quiet:
+        orders = pade.orders_to_reach(model, ringing, spare)
+        if pade.states_needed(model, orders) > _TAIL_STATES:
+            break
+        # The run goes on a little past the time that it is given.
+        impulse = responses.impulse(model, horizon / responses.just_after(1), _RTOL_BEFORE_TAIL)
+        if impulse.has_diracs:
+            return np.inf, 0.0
+        if (tail := _tail_energy(model, impulse.run, orders)) is not None:
+            total = _energy(impulse.run) + tail
+            # Rounding moves the slowest root, and the tail's energy with it.
+            rounding = linalg.EPS * ringing / decay * tail
+            if (change := abs(total - previous)) <= _SETTLED * total + max(orders) ** 2 * rounding:
+                return total, change + rounding
+            previous = total
+        horizon *= 2
+        spare += 4
+    return _until_quiet(model, quiet), 0.0
 
 
 @one_thread
-def h2_squared(model: Model, poles: Array) -> float:
-    """The energy of the impulse response; `poles` are the rightmost ones."""
-    span = structure.longest_chain(model)
-    slowest = -poles.real.max(initial=-np.inf)
-    lasting = poles[poles.real > -20 * slowest]
-    # The energy of the slowest mode has fallen by exp(-24) by then.
-    quiet = 2 * span + 12 / slowest
-    ringing = np.abs(lasting.imag).max(initial=0.0)
-    horizon = min(quiet, max(4 * span, 2 * _RINGING_STEPS / (ringing or 1e-300)))
-    previous, spare = np.inf, 16
-    while True:
-        impulse = responses.impulse(model, horizon, rtol=1e-9)
-        if impulse.has_diracs:
-            return np.inf
-        total = _energy(impulse.run)
-        if horizon >= quiet and _energy(impulse.run, 0.8 * horizon) <= 100 * _SETTLED * total:
-            return total
-        if horizon < quiet:
-            orders = pade.orders_to_reach(model, ringing, spare := spare + 4)
-            if (tail := _tail_energy(model, impulse.run, orders)) is not None:
-                if abs(total + tail - previous) <= 10 * _SETTLED * (total + tail):
-                    return total + tail
-                previous = total + tail
-        horizon *= 2
+def h2_squared(model: Model, poles: Array) -> tuple[float, float]:
+    """The energy and an estimate of its error; `poles` are the rightmost ones.
+
+    Inputs that meet different delays are simulated apart.
+    """
+    if model.Dzw.any() and model.Dzu.any() and not model.Dyw.any():
+        # The transpose has the same norm, and no Dirac impulses that go round its delays.
+        model = model.transposed()
+    inputs = np.arange(model.ninputs)
+    shares = [_of_part(part.model, poles) for part in parts(model, inputs) if len(part.outputs)]
+    return sum(share[0] for share in shares), sum(share[1] for share in shares)
