@@ -1,10 +1,18 @@
 """Random single loops, each as a system and as its plain formula, and a dense sweep of that."""
 
+import control as ct
 import numpy as np
 import scipy.optimize
 from support import s
 
 import ctrl_delay as cd
+
+
+def heat_equation(n):
+    """A rod that is heated at one end and measured at the other, which is insulated."""
+    A = n * n * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
+    A[-1, -1] += n * n
+    return ct.ss(A, n * n * np.eye(n, 1), np.eye(1, n, n - 1), 0)
 
 
 def _between(rng, low, high):
@@ -73,7 +81,7 @@ def _parallel_paths(rng):
 
 
 def _hold(rng):
-    """A zero-order hold as textbooks write it, with its hidden mode."""
+    """A zero-order hold as textbooks write it."""
     period, gain, pole = _between(rng, 0.02, 1), _between(rng, 0.5, 8), _between(rng, 0.3, 3)
     return lambda s, d: (1 - d(period)) / (period * s) * gain / (s + pole), period
 

@@ -5,7 +5,7 @@ import control as ct
 import numpy as np
 import pytest
 import scipy.optimize
-from loops import FAMILIES, RandomLoop
+from loops import FAMILIES, RandomLoop, heat_equation
 from support import assert_close, s
 
 import ctrl_delay as cd
@@ -17,13 +17,6 @@ SEEDS = range(int(os.environ.get("CTRL_DELAY_SEEDS", 2 * len(FAMILIES))))
 
 def is_stable(loop):
     return cd.is_stable(cd.feedback(loop))
-
-
-def heat_equation(n):
-    """A rod that is heated at one end and measured at the other, which is insulated."""
-    A = n * n * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
-    A[-1, -1] += n * n
-    return ct.ss(A, n * n * np.eye(n, 1), np.eye(1, n, n - 1), 0)
 
 
 def test_margins_of_first_order_loops():
@@ -159,6 +152,12 @@ def test_stability_margin_is_the_least_distance_and_not_the_first():
     assert cd.stability_margins(-0.9 * d(1) / (s + 1))[2::3] == pytest.approx((0.1, 0))
 
 
+def test_a_hidden_unstable_mode_is_named():
+    loop = ct.ss(np.diag([-1.0, 2]), [[1], [0]], [[1, 1]], 0) * d(1)
+    with pytest.warns(cd.DelayWarning, match="hid"):
+        assert cd.delay_margin(loop) == 0
+
+
 def test_hold_as_textbooks_write_it():
     loop = (1 - d(0.1)) / (0.1 * s) * 2 / (s + 1)
     assert cd.delay_margin(loop) == pytest.approx(1.16162765, abs=1e-8)
@@ -259,7 +258,7 @@ def test_margins_of_random_loops_match_a_dense_sweep(seed):
         assert extra == pytest.approx((phases % (2 * np.pi) / crossovers).min(initial=np.inf), 1e-7)
 
 
-@pytest.mark.parametrize("seed", [seed for seed in SEEDS if seed % len(FAMILIES) != 7])
+@pytest.mark.parametrize("seed", SEEDS)
 def test_stability_flips_at_the_margins_of_random_loops(seed):
     loop = RandomLoop(seed).system
     if not is_stable(loop):
