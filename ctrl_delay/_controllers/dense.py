@@ -10,7 +10,7 @@ from .._base import limits, linalg
 from .._base.arrays import Array
 from .._core import algebra
 from .._core.model import Model
-from .._problem.problem import Problem, owners
+from .._problem.problem import Problem
 from .._synthesis.local import Local
 from .._systems.delay_system import as_system
 from .local_loop import local_loop
@@ -44,35 +44,45 @@ def matrices(problem: Problem) -> Matrices:
     return Matrices(A, B1, B2, C2, D21, direct, is_state, offsets)
 
 
-def performance(problem: Problem, x: Array, u: Array) -> Array:
-    """The rows of z from those of x and of `u + d`, whose last columns are w."""
-    z = problem.cost.factor @ np.vstack([x, u])
+def performance(problem: Problem, x: Array, net_input: Array, w: Array) -> Array:
+    """The rows of z from those of x, of `u + d` and of w."""
+    z = problem.cost.factor @ np.vstack([x, net_input])
     if not problem.cost.constant:
         return z
-    return np.vstack([z, np.sqrt(problem.cost.constant) * np.eye(1, z.shape[1], z.shape[1] - 1)])
+    return np.vstack([z, np.sqrt(problem.cost.constant) * w[-1]])
 
 
-def _offset_labels(problem: Problem) -> list[str]:
+def offset_labels(problem: Problem) -> list[str]:
     return [label for agent in problem.agents for label in agent.offset_labels]
+
+
+def input_delays(problem: Problem) -> Array:
+    """The delay of each of the team's inputs."""
+    return problem.input_delays.repeat(problem.ncon)
+
+
+def output_delays(problem: Problem, sizes: Sequence[int] | Array) -> Array:
+    """Each agent's output delay, for each of its entries in a signal."""
+    return np.repeat([agent.output_delay for agent in problem.agents], sizes)
 
 
 def plant_model(problem: Problem) -> Model:
     """The paper's four-block plant (1), from `[w; u]` to `[z; y]`; x comes first in its state."""
     P = matrices(problem)
-    (n, m), p = P.B2.shape, len(P.C2)
+    n, m = P.B2.shape
+    p = len(P.C2)
     # The columns are the state, u and w.
     true_state = np.hstack([np.eye(n), np.zeros((n, m)), P.direct])
     net_input = P.offsets @ true_state + np.eye(m, true_state.shape[1], n)
-    z = performance(problem, true_state[P.is_state], net_input)
+    w = np.eye(P.B1.shape[1], true_state.shape[1], n + m)
+    z = performance(problem, true_state[P.is_state], net_input, w)
     D = np.block([[z[:, n + m :], z[:, n : n + m]], [P.D21, np.zeros((p, m))]])
     model = Model(P.A, np.hstack([P.B1, P.B2]), np.vstack([z[:, :n], P.C2]), D)
     model = model.part(states=np.argsort(~P.is_state, kind="stable"))
     if not problem.has_dead_time:
         return model
-    before = np.r_[np.zeros(P.B1.shape[1]), problem.input_delays[owners(problem.ncon)]]
-    after = np.r_[
-        np.zeros(len(z)), np.repeat([a.output_delay for a in problem.agents], problem.nmeas)
-    ]
+    before = np.r_[np.zeros(len(w)), input_delays(problem)]
+    after = np.r_[np.zeros(len(z)), output_delays(problem, problem.nmeas)]
     delayed = algebra.product(model, delays_on(before, problem.time))
     model = algebra.product(delays_on(after, problem.time), delayed)
     registers = delayed.nstates - n
@@ -83,7 +93,7 @@ def plant_model(problem: Problem) -> Model:
 
 def plant(problem: Problem) -> ct.LTI:
     model = plant_model(problem)
-    states = [*problem.labels("states"), *_offset_labels(problem)]
+    states = [*problem.labels("states"), *offset_labels(problem)]
     states += [f"dead_time[{k}]" for k in range(model.nstates - len(states))]
     system = as_system(
         model,
@@ -119,34 +129,67 @@ def controller(problem: Problem, local: Sequence[Local], parameter: Model, name:
     return as_system(model.balanced, problem.time.dt, name=name, **signals)
 
 
+class LocalLoops(NamedTuple):
+    """The agents under their own LQG controllers, each of which adds a correction v.
+
+    Every signal is a matrix on the columns x, the errors of the estimates of x and of the offsets,
+    w, the loads, and v. `net_input` is the applied input plus the offsets, without the loads.
+    """
+
+    rates: Array
+    x: Array
+    y: Array
+    net_input: Array
+    e: Array
+    offset_errors: Array
+    w: Array
+
+    def model(self, *outputs: Array) -> Model:
+        """From w, the loads and v to some signals."""
+        n = len(self.rates)
+        return Model(*np.hsplit(self.rates, [n]), *np.hsplit(np.vstack(outputs), [n]))
+
+
+def local_loops(P: Matrices, local: Sequence[Local]) -> LocalLoops:
+    """An offset itself is no state of these loops, since it never settles."""
+    own = P.is_state
+    limits.DENSE.check(own.sum() + len(own))
+    L = linalg.block_diag([agent.kalman.L for agent in local])
+    gain = linalg.block_diag([agent.gain for agent in local])
+    sizes = [own.sum(), len(own), P.B1.shape[1], len(gain), len(gain)]
+    x, error, w, load, v = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+    states_first = np.argsort(~own, kind="stable")
+    error = error[np.argsort(states_first)]
+    net_input = gain[:, own] @ x - gain @ error + v
+    x_rates = P.A[np.ix_(own, own)] @ x + P.B2[own] @ (net_input + load) + P.B1[own] @ w
+    error_rates = (P.A + L @ P.C2) @ error + (P.B1 + L @ P.D21) @ w + P.B2 @ load
+    return LocalLoops(
+        rates=np.vstack([x_rates, error_rates[states_first]]),
+        x=x + P.direct[own] @ w,
+        y=P.C2[:, own] @ x + P.D21 @ w,
+        net_input=net_input + P.offsets @ P.direct @ w,
+        e=P.C2 @ error + P.D21 @ w,
+        offset_errors=error[~own],
+        w=w,
+    )
+
+
+def loop_states(problem: Problem) -> list[str]:
+    """The labels of the states of `local_loops`."""
+    states = problem.labels("states")
+    return states + [f"{label}_error" for label in (*states, *offset_labels(problem))]
+
+
 def closed_loop(problem: Problem, local: Sequence[Local], parameter: Model, name: str) -> ct.LTI:
     """The system from w to z, around a parameter from e to v in their own time.
 
-    It has no delay inside a loop. Its states are x, the errors of the estimates of x and of the
-    offsets, and the parameter's. An offset itself is not among them, since it never settles.
+    It has no delay inside a loop. Its states are those of `local_loops`, and the parameter's.
     """
-    limits.DENSE.check(2 * problem.x[-1].stop)
-    P = matrices(problem)
-    L = linalg.block_diag([own.kalman.L for own in local])
-    gain = linalg.block_diag([own.gain for own in local])
-    n, (m, size), nw = problem.x[-1].stop, gain.shape, P.B1.shape[1]
-    # Each signal is a matrix on the columns x, error, v and w.
-    x, error, v, w = np.vsplit(np.eye(n + size + m + nw), np.cumsum([n, size, m]))
-    error = error[np.argsort(np.argsort(~P.is_state, kind="stable"))]
-    net_input = gain[:, P.is_state] @ x - gain @ error + v
-    own = P.is_state
-    rates = [P.A[np.ix_(own, own)] @ x + P.B2[own] @ net_input + P.B1[own] @ w]
-    rates.append(
-        ((P.A + L @ P.C2) @ error + (P.B1 + L @ P.D21) @ w)[np.argsort(~own, kind="stable")]
-    )
-    z = performance(problem, x + P.direct[own] @ w, net_input + P.offsets @ P.direct @ w)
-    M = np.vstack([*rates, z, P.C2 @ error + P.D21 @ w])
-    k = n + size
-    w_then_v = np.r_[k + m : k + m + nw, k : k + m]
-    loops = Model(M[:k, :k], M[:k, w_then_v], M[k:, :k], M[k:, w_then_v])
-    model = algebra.star(loops, parameter, *parameter.shape)
-    states = problem.labels("states")
-    states += [f"{label}_error" for label in (*states, *_offset_labels(problem))]
-    states += [f"xi[{j}]" for j in range(model.nstates - k)]
+    loops = local_loops(matrices(problem), local)
+    z = performance(problem, loops.x, loops.net_input, loops.w)
+    model = algebra.star(loops.model(z, loops.e), parameter, *parameter.shape)
+    model = model.part(inputs=np.arange(len(loops.w)))
+    states = loop_states(problem)
+    states += [f"xi[{j}]" for j in range(model.nstates - len(states))]
     signals = {"inputs": list(problem.w_labels), "outputs": problem.z_labels}
     return as_system(model, problem.time.dt, name=name, states=states, **signals)

@@ -142,6 +142,39 @@ def parameter(solution: Solution, commanded: bool, arrival: Array | None = None)
     return replace(model, cancelled=cancelled_modes(solution)) if arrival is None else model
 
 
+def _after(model: Model, seconds: float) -> Model:
+    """The model with a delay, on the side that has fewer signals."""
+    if model.noutputs < model.ninputs:
+        return algebra.product(Model.delay(seconds, model.noutputs), model)
+    return algebra.product(model, Model.delay(seconds, model.ninputs))
+
+
+def _taps_then(early: Array, tail: Model) -> Model:
+    """Some taps and then a system, with one register on the side that has fewer signals."""
+    p, m = tail.shape
+    if p < m:
+        return _taps_then(early.mT, tail.transposed()).transposed()
+    taps = np.zeros((len(early) + 1, p + m, m))
+    taps[:-1, :p] = early
+    taps[-1, p:] = np.eye(m)
+    both = replace(tail, B=np.pad(tail.B, ((0, 0), (p, 0))), D=np.hstack([np.eye(p), tail.D]))
+    return algebra.product(both, shift_register(taps))
+
+
+@one_thread
+def one_reaction(reaction: Reaction, count: int) -> Model:
+    """From one source's e to the v of the first `count` members, in their own time."""
+    rows = reaction.last.inputs_of(reaction.schedule.members[:count])
+    tail = reaction.tail(commanded=False).part(outputs=rows)
+    if reaction.problem.time.discrete:
+        return _taps_then(reaction.taps(commanded=False)[:-1, : len(rows)], tail)
+    parts = [_after(tail, reaction.tail_start)]
+    for stage, kernel in zip(reaction.schedule.stages, reaction.kernels):
+        piece = Model.of_channels(kernel.mapped(np.eye(len(rows), kernel.noutputs)))
+        parts.append(_after(piece, stage.start))
+    return algebra.total(parts)
+
+
 def cancelled_modes(solution: Solution) -> Array:
     """The modes of `A_i + B_i F_i`, which the optimal reaction cancels unless i is alone."""
     heard = [r.source for r in solution.reactions if len(r.last.members) > 1]

@@ -1,5 +1,6 @@
 """The optimal controller of a team."""
 
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 
@@ -7,18 +8,24 @@ import control as ct
 import networkx as nx
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
-from .._base.arrays import Array
+from .._base.arrays import Array, time_points
 from .._base.caching import Lazy
-from .._controllers import dense, forms, youla
+from .._base.tables import Table
+from .._controllers import dense, forms, physical, youla
+from .._core.model import Model
 from .._problem import network
+from .._running import linear, runs
 from .._synthesis.cost import TeamCost, team_cost
 from .._synthesis.solution import Solution
+from .input_margins import Margins, margins_of
 from .realization import Realization
 from .team import Matrix, Team, solver_for
 
 Graph = Matrix | nx.Graph
 Delays = float | Matrix | str
+TimeSignal = ArrayLike | Callable[[float], ArrayLike]
 
 
 class Design(Lazy):
@@ -48,7 +55,8 @@ class Design(Lazy):
     @property
     def graph(self) -> nx.DiGraph:
         """The direct links between the agents' names. Each edge has its `"delay"` in seconds."""
-        links, names = self._solution.network.links, self._solution.problem.names
+        links = self._solution.network.links
+        names = self._solution.problem.names
         delays = np.broadcast_to(self._solution.network.delay, len(links)).tolist()
         graph = nx.DiGraph()
         graph.add_nodes_from(names)
@@ -103,23 +111,131 @@ class Design(Lazy):
         return self._solution.network.dense() * self._solution.problem.time.tick
 
     @cached_property
+    def _parameter(self) -> Model:
+        return youla.parameter(self._solution, commanded=True)
+
+    @cached_property
     def controller(self) -> ct.LTI:
         """From y as it is delivered to the commands u, with `u = K y` as in `control.h2syn`.
 
         A `DelaySystem` in continuous time, and a `StateSpace` in discrete time.
         """
-        parameter = youla.parameter(self._solution, commanded=True)
-        return dense.controller(
-            self._solution.problem, self._solution.local, parameter, "controller"
-        )
+        solution = self._solution
+        return dense.controller(solution.problem, solution.local, self._parameter, "controller")
 
     @cached_property
     def closed_loop(self) -> ct.LTI:
-        """From w to z, of the same type as `controller`. Its first states are the agents'."""
-        parameter = youla.parameter(self._solution, commanded=False)
-        return dense.closed_loop(
-            self._solution.problem, self._solution.local, parameter, "closed_loop"
+        """From w to z, of the same type as `controller`. Its squared H2 norm is the cost.
+
+        An entry of z is a weighted mixture of signals, whatever its label; `physical_loop` has the
+        signals themselves. The states are the agents' x, then the errors `x - xhat` of their
+        estimates, then the controller's. An initial state padded with zeros thus means that each
+        agent knew its own all along, and the others never react: use `simulate` instead.
+        """
+        solution = self._solution
+        parameter = youla.parameter(solution, commanded=False)
+        return dense.closed_loop(solution.problem, solution.local, parameter, "closed_loop")
+
+    @cached_property
+    def physical_loop(self) -> ct.LTI:
+        """From w and a load on each input to the real x, y and u, all by name.
+
+        It is stable, and of the same type as `controller`. y is the measurement as it is
+        delivered, and u the command. A load, such as `"car1_command_load"`, adds to the input after
+        its dead time. It stands for the offset of a bias too, so the entries of w that only drive
+        an offset are left out. A measurement with the label of a state gets the suffix
+        `_measured`. The first states are as in `closed_loop`.
+        """
+        solution = self._solution
+        return physical.physical_loop(
+            solution.problem, solution.local, self._parameter, "physical_loop"
         )
+
+    @cached_property
+    def _signal_model(self) -> Model:
+        return physical.signal_model(self._solution.problem, self._solution.local, self._parameter)
+
+    def simulate(
+        self,
+        timepts: ArrayLike,
+        w: TimeSignal | None = None,
+        initial_state: ArrayLike | Mapping[str | int, ArrayLike] | None = None,
+        seed: int | np.random.Generator | None = None,
+        *,
+        loads: Mapping[str | int, TimeSignal] | None = None,
+        noise: float | None = None,
+    ) -> ct.TimeResponseData:
+        """The response of the design's own linear model, as `blocks.simulate` gives it.
+
+        Parameters
+        ----------
+        timepts : array_like
+            Rising times. The run starts at the first. In discrete time they are whole samples
+            apart, and may skip some.
+        w : callable or array_like, optional
+            The disturbances: a function of time, a constant vector, or samples with shape
+            (disturbance, time), which are joined by straight lines.
+        initial_state : array_like or dict, optional
+            The team's x, or that of some agents by name or position. The controllers start at
+            rest, and the links and dead times empty.
+        seed : int or numpy.random.Generator, optional
+            For the noise.
+        loads : dict, optional
+            For some agents, what is added to their applied input, given as `w` is.
+        noise : bool or float, optional
+            Add the white noise that the design assumes, times this factor. It is sampled at
+            `timepts`, or in discrete time at every tick. The default is to add it if there is a
+            `seed`.
+
+        Returns
+        -------
+        TimeResponseData
+            Its outputs are z, its states x and its inputs w. Its `signals` holds, with shape
+            (entry, time), the team's `"x"`, `"y"` as delivered, the command `"u"`, the input as
+            `"applied"`, and the `"offset"` that a bias or a load adds to it; and each agent's
+            own, as `"car1.x"`.
+
+        Examples
+        --------
+        >>> import control as ct, numpy as np, ctrl_delay as cd
+        >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], np.eye(2), 1, 0.1)
+        >>> design = cd.synthesize(team, [[0, 0], [1, 0]], 0.3)
+        >>> run = design.simulate([0, 0.2, 1], initial_state={"agent0": 1})
+        >>> (run.signals["agent1.u"][0] > 1e-9).tolist()  # once the message is there
+        [False, False, True]
+        """
+        problem = self._solution.problem
+        times = time_points(timepts)
+        disturbance = runs.read_disturbance(problem, times, w, noise, seed)
+        each_load = runs.read_loads(problem, times, loads)
+        states = runs.initial_states(problem.names, problem.nstates, initial_state)
+        return linear.simulate(problem, self._signal_model, times, disturbance, each_load, states)
+
+    def margins(self, agents: str | int | Sequence[str | int] | None = None) -> Margins:
+        """The gain, phase, delay and disk margins at each input, with all other loops closed.
+
+        Parameters
+        ----------
+        agents : str, int or list, optional
+            The agents whose inputs to list, by name or position. The default is all.
+
+        Returns
+        -------
+        Margins
+            A table with one row for each input.
+
+        Examples
+        --------
+        >>> import control as ct, ctrl_delay as cd
+        >>> team = cd.Team([ct.ss(0, 1, 1, 0)], 1, 1, QN=1, RN=1)
+        >>> round(cd.synthesize(team, [[0]], 0).margins()[0].phase, 2)
+        76.35
+        """
+        names = self._solution.problem.names
+        if agents is None:
+            return margins_of(self._solution, range(len(names)))
+        keys = [agents] if isinstance(agents, str | int | np.integer) else agents
+        return margins_of(self._solution, [runs.position_of(names, key) for key in keys])
 
     def realize(self, form: forms.FormName | None = None) -> Realization:
         """The controller agent by agent, as observer, regulator, FIR and delay blocks.
@@ -148,14 +264,22 @@ class Design(Lazy):
     def __repr__(self) -> str:
         return f"<Design: {len(self.team)} agents, {self._network_text()}, cost {self.cost:.6g}>"
 
-    def __str__(self) -> str:
+    def _table(self) -> Table:
         pairs = len(self._solution.network.receivers) - len(self.team)
         silent = self.cost_without_communication
-        return (
-            f"Optimal controller for {repr(self.team)[1:-1].replace('Team', 'a team', 1)}\n"
-            f"  network: {self._network_text()}; {pairs} sender-receiver pairs\n"
-            f"  cost:    {self.cost:.6g} ({silent:.6g} without communication)"
-        )
+        rows = [
+            ("network", f"{self._network_text()}; {pairs} sender-receiver pairs"),
+            ("cost", f"{self.cost:.6g} ({silent:.6g} without communication)"),
+        ]
+        team = repr(self.team)[1:-1].replace("Team", "a team", 1)
+        return Table(rows, title=f"Optimal controller for {team}")
+
+    def __str__(self) -> str:
+        table = self._table()
+        return "\n".join([table.title, *(f"  {key + ':':<9}{text}" for key, text in table.rows)])
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
 
 
 def solution_of(design: Design) -> Solution:

@@ -1,0 +1,139 @@
+"""The margins of a design at each input.
+
+A change at one agent's input moves only that agent's innovation. So the loop at that input, with
+all others closed, holds only the agent and its own part of its reaction, whatever the team's size.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from .._base.errors import warn
+from .._base.progress import progress_bar
+from .._base.tables import Table, Tabular
+from .._controllers.physical import load_response
+from .._core import algebra
+from .._numerics.margins import input_margins
+from .._synthesis.reaction import Reaction
+from .._synthesis.solution import Solution
+
+_HEADINGS = (
+    "input",
+    "gain down [dB]",
+    "gain up [dB]",
+    "phase [deg]",
+    "at [rad/s]",
+    "delay [s]",
+    "disk",
+    "disk [dB]",
+    "disk [deg]",
+)
+
+
+@dataclass(frozen=True)
+class InputMargin:
+    """One row of `Margins`: what a design tolerates at one input, while all others are nominal.
+
+    Attributes
+    ----------
+    agent, input : str
+        The agent's name, and the input's label.
+    gain_decrease, gain_increase : float
+        The loop is stable for every factor on the input between these. Beyond 80 dB they are 0
+        and infinite.
+    phase, crossover : float
+        The phase margin least in magnitude, in degrees, and its frequency in rad/s. They are
+        infinite and NaN if the loop's gain never crosses 1.
+    delay : float
+        The least extra dead time that makes the loop unstable, in seconds. In discrete time it is
+        read from the phase, and need not be a whole number of samples.
+    disk, disk_gain, disk_phase : float
+        The balanced disk margin, and the decibels or the degrees that it covers either way.
+
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(1, 1, 1, 0)], 1, 1, QN=1, RN=1)
+    >>> round(cd.synthesize(team, [[0]], 0).margins()["agent0_u[0]"].gain_decrease, 4)
+    0.6569
+    """
+
+    agent: str
+    input: str
+    gain_decrease: float
+    gain_increase: float
+    phase: float
+    crossover: float
+    delay: float
+    disk: float
+    disk_gain: float
+    disk_phase: float
+
+
+def _cells(row: InputMargin) -> list[str]:
+    with np.errstate(divide="ignore"):
+        gains = 20 * np.log10([row.gain_decrease, row.gain_increase])
+    values = *gains, row.phase, row.crossover, row.delay, row.disk, row.disk_gain, row.disk_phase
+    return [row.input, *("-" if np.isnan(value) else f"{value:.4g}" for value in values)]
+
+
+@dataclass(frozen=True, repr=False)
+class Margins(Tabular):
+    """The result of `Design.margins`. It prints as a table, and iterates over its rows.
+
+    Indexing gives a row by its position or by its input's label.
+
+    Attributes
+    ----------
+    rows : tuple of InputMargin
+
+    Examples
+    --------
+    >>> import control as ct, numpy as np, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], np.eye(2), 1, 0.1)
+    >>> margins = cd.synthesize(team, [[0, 0], [1, 0]], 0.3).margins()
+    >>> min(row.phase for row in margins) > 45
+    True
+    """
+
+    rows: tuple[InputMargin, ...]
+
+    def __iter__(self) -> Iterator[InputMargin]:
+        return iter(self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, key: int | str) -> InputMargin:
+        if not isinstance(key, str):
+            return self.rows[key]
+        labels = [row.input for row in self.rows]
+        if key not in labels:
+            raise KeyError(f"there is no input {key!r}; the labels begin with {labels[:12]}")
+        return self.rows[labels.index(key)]
+
+    def _table(self) -> Table:
+        title = "Margins at each input, with all other loops closed"
+        return Table([_cells(row) for row in self.rows], _HEADINGS, title)
+
+
+def _rows_of(reaction: Reaction) -> Iterator[InputMargin]:
+    agent = reaction.source.agent
+    time = reaction.problem.time
+    n, m = agent.B.shape
+    # The applied input is -T times a load, with T the complementary sensitivity.
+    T = algebra.scaled(load_response(reaction, 1), left=-np.eye(m, n + m, n))
+    for label, found in zip(agent.inputs, input_margins(T, time.tick if time.discrete else 0.0)):
+        values = asdict(found)
+        if (reach := values.pop("reach")) < np.inf:
+            warn(
+                f"the margins at {label!r} are proven only up to {reach:.6g} rad/s, since the "
+                "loop's gain falls off slowly. More sensor noise in the model would lower that gain"
+            )
+        yield InputMargin(agent.name, label, **values)
+
+
+def margins_of(solution: Solution, agents: Iterable[int]) -> Margins:
+    reactions = progress_bar("margins", [solution.reactions[i] for i in agents])
+    return Margins(tuple(row for reaction in reactions for row in _rows_of(reaction)))
