@@ -10,6 +10,7 @@ from .._base import limits, linalg
 from .._base.arrays import Array
 from .._base.threads import one_thread
 from .._core import legendre
+from .._core.channels import Kernel
 from .._core.model import Model
 from .._core.piecewise import SAME_TIME, Piecewise
 from .lines import window
@@ -23,6 +24,9 @@ RTOL = 1e-8
 # An unstable mode grows by at most exp(this) in a step, or the step's start would lose its digits.
 _GROWTH_PER_STEP = 6.0
 
+# With the many terms of a model without loops, the last ones overstate the error by this at least.
+_TAIL_OVER_ERROR = 8
+
 # The steps over which the pace of a run is judged against the limit.
 _PACE_STEPS = 4_000
 
@@ -33,7 +37,15 @@ def _state_units(model: Model) -> Array:
     Balancing with the inputs and outputs spreads the system's gain over A, which spoils the Schur
     form of a companion matrix. So each irreducible block of A is then balanced by itself.
     """
-    d = model.state_scale.copy()
+    # Only the order of a kernel's gain matters here, and its transform would take long.
+    gains = [
+        sum((np.abs(term.C) @ np.abs(term.B)).max() for term in c.terms) * c.tau / (1 + c.rate * c.tau)
+        if isinstance(c, Kernel) else 1.0
+        for c in model.channels
+    ]
+    links = model.couplings * np.r_[np.ones(model.nstates), gains, 1]
+    links[-1, -1] = 0
+    d = linalg.balancing(links)[: model.nstates]
     for block in linalg.strong_components(model.A):
         if len(block) > 1:
             own = linalg.balancing(linalg.rescaled(model.A[np.ix_(block, block)], d[block]))
@@ -90,9 +102,10 @@ class Simulation:
 
         self._unit = self._memory or float(forcing.edges[-1])
         self._control = StepLength(self._unit, step.terms, on_ladder=step.has_loops)
+        self._spare = 1 if step.has_loops else _TAIL_OVER_ERROR
         self._longest = np.inf
-        if not step.has_loops and (rate := m.modes.real.max(initial=0.0)) > 0:
-            self._longest = _GROWTH_PER_STEP / rate
+        if not step.has_loops and step.growth_rate > 0:
+            self._longest = _GROWTH_PER_STEP / step.growth_rate
         self._breaks: list[float] = []
         if len(forcing) > 1 and m.ninputs:
             jumps = edge_jumps(forcing.edges, forcing.coefficients, step.terms)
@@ -161,7 +174,7 @@ class Simulation:
         # A transient much faster than the step shows only as a jump at its start.
         jump = (legendre.combine(at_start, X) - x) / (3 * LENIENCE)
         errors = np.maximum(
-            np.concatenate([legendre.tail(X), legendre.tail(outputs)]),
+            np.concatenate([legendre.tail(X), legendre.tail(outputs)]) / self._spare,
             np.abs(np.concatenate([jump, self._readout @ jump])),
         )
         truncation = float((errors / allowed).max(initial=0.0))
@@ -170,7 +183,7 @@ class Simulation:
         w_misfit = found.misfit / LENIENCE
         if self._is_convolved.any():
             tails = legendre.tail(found.inputs[:, m.ninputs :])
-            w_misfit[self._is_convolved] = tails[self._is_convolved]
+            w_misfit[self._is_convolved] = tails[self._is_convolved] / self._spare
         fits = (np.concatenate([forcing_misfit / LENIENCE, w_misfit]) <= input_allowed).all()
         is_shortest = length <= 8 * SAME_TIME * b or length <= 1e-30 * self._unit
         if not (truncation <= 1 and fits) and not is_shortest:

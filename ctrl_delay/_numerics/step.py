@@ -68,7 +68,7 @@ class _Dynamics:
         self._B = B
         triangle, vectors = _schur(A)
         self._shifted = np.asfortranarray(-triangle)
-        self._modes = triangle.diagonal()
+        self.modes = triangle.diagonal()
         self._rate = np.abs(triangle).max()
         # Real and imaginary parts side by side halve the work of a product with real signals.
         self._from_state = vectors.conj().view(float)
@@ -96,8 +96,8 @@ class _Dynamics:
         T = T / length
         X = legendre.combine(U.conj().T, right.view(complex))
         rows = X.reshape(len(X), -1)
-        diagonal = self._shifted.ravel("F")[:: len(self._modes) + 1]
-        diagonals = T.diagonal()[:, None] - self._modes
+        diagonal = self._shifted.ravel("F")[:: len(self.modes) + 1]
+        diagonals = T.diagonal()[:, None] - self.modes
         for k in reversed(range(len(X))):
             diagonal[:] = diagonals[k]
             rows[k] -= T[k, k + 1 :].dot(rows[k + 1 :])
@@ -137,6 +137,7 @@ class _Stage:
         readout = np.hstack([model.C[rows], model.D[rows]])
         (self._reads,) = readout.any(axis=0).nonzero()
         self._readout = readout[:, self._reads].T
+        self.growth_rate = self._dynamics.modes.real.max() if len(states) else 0.0
         self._operators: dict[str, Array] = {}
 
     def _respond(self, length: float, x: Array, signals: Array) -> Array:
@@ -230,6 +231,7 @@ class Step:
                     lines_of(model, np.flatnonzero(in_loop & here)),
                 )
             )
+        self.growth_rate = max(stage.growth_rate for stage in self._stages)
         self.lines = [line for stage in self._stages for line in stage.incoming + stage.looped]
 
     @cached_property
