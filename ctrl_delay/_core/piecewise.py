@@ -77,7 +77,7 @@ class Piecewise:
         if self._count == len(self._coefficients):
             spare = max(self._count, 32)
             self._edges = np.concatenate([self.edges, np.zeros(spare)])
-            larger = np.empty((self._count + spare, *coefficients.shape))
+            larger = np.empty((self._count + spare, self.terms, *self.shape))
             larger[: self._count] = self.coefficients
             self._coefficients = larger
         self._coefficients[self._count] = coefficients
@@ -172,6 +172,12 @@ class Piecewise:
         coefficients = np.zeros((len(self), terms, *self.shape))
         coefficients[:, : self.terms] = self.coefficients
         return Piecewise(self.edges.copy(), coefficients)
+
+    def trimmed(self, rtol: float) -> "Piecewise":
+        """Without the last terms, if they are below `rtol` of each entry's largest."""
+        sizes = np.abs(self.coefficients).max(axis=0).reshape(self.terms, -1)
+        (needed,) = (sizes > rtol * sizes.max(axis=0)).any(axis=1).nonzero()
+        return Piecewise(self.edges, self.coefficients[:, : needed.max(initial=0) + 1])
 
     def take(self, *index: Array | slice | int) -> "Piecewise":
         """Some entries of the values."""

@@ -4,6 +4,8 @@ Such an input is a step and a sum of ramps, so a convolution gives the answer, h
 the input has and wherever the delays move them.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.fft
 
@@ -25,6 +27,35 @@ _MANY_SAMPLES = 1_500
 # The highest rank that is sought, and the bands of frequency in which it is lowered again.
 _MOST_RANK = 160
 _BANDS = 24
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Transforms of `count` samples, `step` apart, that are first multiplied by `weights`."""
+
+    step: float
+    count: int
+    weights: Array
+
+    @property
+    def _size(self) -> int:
+        return scipy.fft.next_fast_len(2 * self.count, real=True)
+
+    def spectra(self, signals: Array) -> Array:
+        return scipy.fft.rfft(signals * self.weights, self._size)
+
+    def signals(self, spectra: Array) -> Array:
+        return scipy.fft.irfft(spectra, self._size)[..., : self.count] / self.weights
+
+    def transfer(self, stepped: Piecewise) -> Array:
+        """The transfer functions with these step responses, with frequency last."""
+        means = np.moveaxis(stepped.cell_means(self.step, self.count), 0, -1)
+        pulses = np.zeros((*stepped.shape, self._size))
+        pulses[..., 0] = means[..., 0]
+        np.subtract(means[..., 1:], means[..., :-1], out=pulses[..., 1 : self.count])
+        if self.weights[-1] != 1:
+            pulses[..., : self.count] *= self.weights
+        return scipy.fft.rfft(pulses)
 
 
 def sampled_response(stepped: Piecewise, times: Array, signals: Array, tolerance: float) -> Array:
@@ -69,38 +100,30 @@ def _convolved(
     """The response to inputs that start from zero, at all samples but the first."""
     rows, columns = stepped.shape
     count = changes.shape[1]
-    size = scipy.fft.next_fast_len(2 * count, real=True)
-    weights = np.exp(-growth / count * np.arange(count))
-    inputs = scipy.fft.rfft(changes * weights, size)
-
-    def transform(functions: Piecewise) -> Array:
-        """The spectra of the discrete impulse responses, with frequency last."""
-        means = np.moveaxis(functions.cell_means(step, count), 0, -1)
-        pulses = np.zeros((*functions.shape, size))
-        pulses[..., 0] = means[..., 0]
-        np.subtract(means[..., 1:], means[..., :-1], out=pulses[..., 1:count])
-        if growth:
-            pulses[..., :count] *= weights
-        return scipy.fft.rfft(pulses)
-
-    factors = None
-    if count >= _MANY_SAMPLES and rows * columns > 2 * _MOST_RANK and columns > 1:
-        peaks = np.abs(changes * weights).max(axis=1)
-        factors = _low_rank(stepped, peaks, growth, tolerance)
-    if factors is None:
-        spectrum = np.empty((rows, inputs.shape[1]), complex)
-        batch = max(_BATCH // (columns * size), 1)
-        for first in range(0, rows, batch):
-            some = slice(first, first + batch)
-            spectrum[some] = np.einsum("rcf,cf->rf", transform(stepped.take(some)), inputs)
-    else:
+    grid = _Grid(step, count, np.exp(-growth / count * np.arange(count)))
+    inputs = grid.spectra(changes)
+    peaks = np.abs(changes * grid.weights).max(axis=1)
+    is_large = count >= _MANY_SAMPLES and columns > 1 and rows * columns > 2 * _MOST_RANK
+    if is_large and (factors := _low_rank(stepped, peaks, growth, tolerance)):
         scales, mixing, functions = factors
         inputs /= np.where(peaks > 0, peaks, 1)[:, None]
-        spectrum = scales[:, None] * _by_bands(mixing, transform(functions), inputs, tolerance)
-    result = scipy.fft.irfft(spectrum, size)[:, :count]
-    result /= weights
+        spectra = scales[:, None] * _by_bands(mixing, grid.transfer(functions), inputs, tolerance)
+    else:
+        spectra = _by_entries(stepped, grid, inputs)
+    result = grid.signals(spectra)
     result[np.arange(count) < _first_motion(stepped, step, changes)[:, None]] = 0
     return result
+
+
+def _by_entries(stepped: Piecewise, grid: _Grid, inputs: Array) -> Array:
+    """The output spectra, from one transform for each entry of the step response."""
+    rows = stepped.shape[0]
+    spectra = np.empty((rows, inputs.shape[1]), complex)
+    batch = max(_BATCH // inputs.size, 1)
+    for first in range(0, rows, batch):
+        some = slice(first, first + batch)
+        spectra[some] = np.einsum("rcf,cf->rf", grid.transfer(stepped.take(some)), inputs)
+    return spectra
 
 
 def _first_motion(stepped: Piecewise, step: float, changes: Array) -> Array:

@@ -17,6 +17,9 @@ from .._core.piecewise import SAME_TIME, Piecewise
 # A step may pass a delay by this fraction, a few roundings, and still count as no longer.
 _SAME_LENGTH = 1e-13
 
+# Terms of a kernel's table that are this small are below the table's own accuracy.
+_NEGLIGIBLE = 1e-13
+
 
 def window(
     signal: Piecewise, rows: Array | slice, a: float, b: float, lag: float, terms: int
@@ -126,5 +129,6 @@ def lines_of(model: Model, channels: Array) -> list[Line]:
         table = None
         if kernels:
             table = kernels[0].table if len(kernels) == 1 else tabulate(kernels)
+            table = table.trimmed(_NEGLIGIBLE)
         lines.append(Line(tau, *model.ports(members), table))
     return lines

@@ -39,8 +39,11 @@ def _state_units(model: Model) -> Array:
     """
     # Only the order of a kernel's gain matters here, and its transform would take long.
     gains = [
-        sum((np.abs(term.C) @ np.abs(term.B)).max() for term in c.terms) * c.tau / (1 + c.rate * c.tau)
-        if isinstance(c, Kernel) else 1.0
+        sum((np.abs(term.C) @ np.abs(term.B)).max() for term in c.terms)
+        * c.tau
+        / (1 + c.rate * c.tau)
+        if isinstance(c, Kernel)
+        else 1.0
         for c in model.channels
     ]
     links = model.couplings * np.r_[np.ones(model.nstates), gains, 1]
@@ -101,7 +104,7 @@ class Simulation:
             self._is_convolved[line.w] = line.table is not None
 
         self._unit = self._memory or float(forcing.edges[-1])
-        self._control = StepLength(self._unit, step.terms, on_ladder=step.has_loops)
+        self._control = StepLength(self._unit, step.first_rate, step.terms, step.has_loops)
         self._spare = 1 if step.has_loops else _TAIL_OVER_ERROR
         self._longest = np.inf
         if not step.has_loops and step.growth_rate > 0:

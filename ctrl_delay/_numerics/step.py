@@ -137,7 +137,7 @@ class _Stage:
         readout = np.hstack([model.C[rows], model.D[rows]])
         (self._reads,) = readout.any(axis=0).nonzero()
         self._readout = readout[:, self._reads].T
-        self.growth_rate = self._dynamics.modes.real.max() if len(states) else 0.0
+        self.modes = self._dynamics.modes if len(states) else np.zeros(1)
         self._operators: dict[str, Array] = {}
 
     def _respond(self, length: float, x: Array, signals: Array) -> Array:
@@ -206,7 +206,11 @@ class Signals:
 
 
 class Step:
-    """Solves steps of any length for one balanced model."""
+    """Solves steps of any length for one balanced model.
+
+    `growth_rate` is that of the most unstable mode of A, and `first_rate` the speed of the
+    fastest mode that lies behind no channel.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -231,7 +235,8 @@ class Step:
                     lines_of(model, np.flatnonzero(in_loop & here)),
                 )
             )
-        self.growth_rate = max(stage.growth_rate for stage in self._stages)
+        self.growth_rate = max(stage.modes.real.max() for stage in self._stages)
+        self.first_rate = np.abs(self._stages[0].modes).max()
         self.lines = [line for stage in self._stages for line in stage.incoming + stage.looped]
 
     @cached_property

@@ -9,6 +9,9 @@ _AIM = 0.3
 # fraction of the number of terms.
 _ORDER = 0.55
 
+# The time constants of a fresh transient that a step resolves, for each of its terms.
+_TIME_CONSTANTS = 0.65
+
 # After a step that a decaying transient limits, the next may be longer by this times the terms.
 _AFTER_TRANSIENT = 1 / 6
 
@@ -27,15 +30,20 @@ _UNRESOLVED = 1e7
 
 
 class StepLength:
-    """Proposes lengths. `on_ladder` keeps them to `unit` times powers of two, for reuse."""
+    """Proposes lengths. `on_ladder` keeps them to `unit` times powers of two, for reuse.
 
-    def __init__(self, unit: float, terms: int, on_ladder: bool) -> None:
+    `rate` is that of the fastest mode that the start sets off.
+    """
+
+    def __init__(self, unit: float, rate: float, terms: int, on_ladder: bool) -> None:
         self._unit = unit
         self._exponent = 1 / (_ORDER * terms)
         self._transient_growth = _AFTER_TRANSIENT * terms
         self._on_ladder = on_ladder
         self._length = unit
-        self._length_at_break = unit
+        if not on_ladder and rate * unit > _TIME_CONSTANTS * terms:
+            self._length = _TIME_CONSTANTS * terms / rate
+        self._length_at_break = self._length
         self._is_at_break = True
         self._has_failed = False
         # Whether a transient seems to die out, which holds until a step fails after a success.
