@@ -1,33 +1,12 @@
 """Removing hidden modes."""
 
-from dataclasses import replace
-
 import control as ct
 import numpy as np
 
-from .._base import spectra
 from .._base.arrays import real_array
-from .._core import hidden, improper, structure
-from .._core.model import Model
+from .._core import cancellation, hidden
 from .._systems.delay_system import has_delay, names_of, plain, wrap
 from .._systems.operands import model_of
-
-# A mode that decays by more than e to this power over a delay cannot be eliminated across it:
-# the kernel that replaces it would span too many digits.
-_MOST_DECAY = 10.0
-
-
-def _minimal(model: Model, rtol: float) -> Model:
-    model = structure.connected_part(model)
-    for mode in np.r_[spectra.eigenvalues(model.A), 0]:
-        if mode.imag < 0 or (smaller := hidden.without_mode([model], mode, rtol)) is None:
-            continue
-        is_fast = -mode.real * model.delays.max(initial=0) > _MOST_DECAY
-        if is_fast and set(smaller.channels) - set(model.channels):
-            continue
-        pair = np.array([mode, mode.conj()] if mode.imag else [mode])
-        model = replace(smaller, cancelled=spectra.without(model.cancelled, pair))
-    return improper.simplified(structure.connected_part(model))
 
 
 def minreal(sys: ct.LTI, tol: float | None = None, verbose: bool = True) -> ct.LTI:
@@ -67,7 +46,7 @@ def minreal(sys: ct.LTI, tol: float | None = None, verbose: bool = True) -> ct.L
     rtol = hidden.CANCELS if tol is None else real_array(tol, "tol")
     if np.ndim(rtol) or not 0 <= rtol < 1:
         raise ValueError(f"tol must be one number from 0 up to 1, not {tol!r}")
-    model = _minimal(model_of(sys), max(float(rtol), hidden.CANCELS))
+    model = cancellation.minimal(model_of(sys), max(float(rtol), hidden.CANCELS))
     if verbose:
         print(f"{sys.nstates - model.nstates} states have been removed from the model")
     return wrap(model, **names_of(sys))

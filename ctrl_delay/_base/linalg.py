@@ -7,7 +7,9 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse import csgraph
 
+from . import stacks
 from .arrays import Array
+from .stacks import symmetric
 
 EPS = float(np.finfo(float).eps)
 
@@ -22,6 +24,9 @@ _LONG = 1e4
 
 # Up to this many nodes, dense products take less time than making a sparse graph.
 _FEW_NODES = 48
+
+# From this many blocks of one size on, their exponentials are faster as one stack.
+_MANY_BLOCKS = 8
 
 # A product is faster in sparse form if it has this many terms, of which this few are not zero.
 _MANY_PRODUCTS = 10_000_000
@@ -40,13 +45,28 @@ def rescaled(M: Array, d: Array) -> Array:
     return M * d / d[:, None]
 
 
+def _expm_by_blocks(A: Array, t: float | Array, blocks: list[Array]) -> Array:
+    flow = np.zeros(np.shape(t) + A.shape)
+    for size in {len(block) for block in blocks}:
+        nodes = np.array([block for block in blocks if len(block) == size])
+        rows = nodes[:, :, None]
+        columns = nodes[:, None, :]
+        if len(nodes) >= _MANY_BLOCKS:
+            d = np.array([balancing(block) for block in A[rows, columns]])
+            ratios = d[:, None, :] / d[:, :, None]
+            scaled = np.multiply.outer(t, A[rows, columns] * ratios)
+            if np.abs(scaled).max(initial=0.0) <= _LONG:
+                flow[..., rows, columns] = stacks.expm(scaled) / ratios
+                continue
+        for i, j in zip(rows, columns):
+            flow[..., i, j] = expm(A[i, j], t)
+    return flow
+
+
 def expm(A: Array, t: float | Array = 1.0) -> Array:
     """`exp(A t)`; an array of times gives a stack of matrices."""
-    if len(A) > _FEW_NODES and len(parts := strong_components((A != 0) | (A.T != 0))) > 1:
-        flow = np.zeros(np.shape(t) + A.shape)
-        for part in parts:
-            flow[..., part[:, None], part] = expm(A[np.ix_(part, part)], t)
-        return flow
+    if len(A) > _FEW_NODES and len(blocks := strong_components((A != 0) | (A.T != 0))) > 1:
+        return _expm_by_blocks(A, t, blocks)
     d = balancing(A)
     A = rescaled(A, d)
     # Squaring its way to a huge time would overflow, although the result is zero.
@@ -67,11 +87,6 @@ def lyapunov(A: Array, Q: Array, *, discrete: bool = False) -> Array:
     else:
         W = scipy.linalg.solve_continuous_lyapunov(A, -Q)
     return symmetric(W) * np.outer(d, d)
-
-
-def symmetric(M: Array) -> Array:
-    """The symmetric part."""
-    return (M + M.T) / 2
 
 
 def block_diag(blocks: list[Array]) -> Array:

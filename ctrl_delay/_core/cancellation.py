@@ -21,6 +21,10 @@ _LARGEST_FORMULA = 300
 # A mode with less damping than this is on the imaginary axis.
 _UNDAMPED = 1e-10
 
+# A mode that decays by more than e to this power over a delay cannot be eliminated across it:
+# the kernel that replaces it would span too many digits.
+_MOST_DECAY = 10.0
+
 
 def is_formula(model: Model) -> bool:
     """Whether the model is small enough to be searched for modes that cancel."""
@@ -36,6 +40,10 @@ def poles_of(model: Model) -> Array:
     return modes
 
 
+def _decays(modes: Array) -> Array:
+    return modes.real < -_UNDAMPED * np.abs(modes)
+
+
 def on_axis(modes: Array) -> Array:
     """Those of the modes that neither grow nor decay."""
     return modes[np.abs(modes.real) <= _UNDAMPED * np.abs(modes)]
@@ -43,7 +51,7 @@ def on_axis(modes: Array) -> Array:
 
 def without_shared(model: Model, modes: Array) -> Model:
     """The model less one hidden copy of each of the modes."""
-    stable = modes.real < -_UNDAMPED * np.abs(modes)
+    stable = _decays(modes)
     if model.shape == (1, 1):
         # Eliminating a fast stable mode across a delay would overflow, and it does no harm.
         model = replace(model, cancelled=np.r_[model.cancelled, modes[stable]])
@@ -61,7 +69,9 @@ def with_holds(models: list[Model], modes: Array) -> Model:
         dead_time = 0.0
         if result.shape == (1, 1):
             # A kernel as long as the dead time would have to cancel over most of its length.
-            models, (dead_time, *_) = map(list, zip(*map(retimed, models)))
+            early = [retimed(model) for model in models]
+            models = [model for model, _ in early]
+            dead_time = early[0][1]
         if (smaller := hidden.without_mode(models, mode)) is not None:
             if dead_time:
                 smaller = algebra.product(Model.delay(dead_time, 1), smaller)
@@ -101,3 +111,20 @@ def has_parallel_delays(model: Model) -> bool:
     return model.shape != (1, 1) or structure.dead_times(model).min() < structure.longest_chain(
         model
     )
+
+
+def minimal(model: Model, rtol: float = hidden.CANCELS, *, keep_stable: bool = False) -> Model:
+    """The model without the hidden ones among its eigenvalues, and the parts that are cut off."""
+    model = structure.connected_part(model)
+    modes = np.r_[spectra.eigenvalues(model.A), 0]
+    if keep_stable:
+        modes = modes[~_decays(modes)]
+    for mode in modes[modes.imag >= 0]:
+        if (smaller := hidden.without_mode([model], mode, rtol)) is None:
+            continue
+        is_fast = -mode.real * model.delays.max(initial=0) > _MOST_DECAY
+        if is_fast and set(smaller.channels) - set(model.channels):
+            continue
+        pair = np.array([mode, mode.conj()] if mode.imag else [mode])
+        model = replace(smaller, cancelled=spectra.without(model.cancelled, pair))
+    return improper.simplified(structure.connected_part(model))

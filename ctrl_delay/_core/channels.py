@@ -19,6 +19,11 @@ _NEAR_EIGENVALUE = 0.25
 # with the length of the kernel.
 _TABLE_RTOL = (1e-13, 1e-11)
 
+# From this many states on, a matrix exponential costs more than a Taylor series on B. That series
+# reaches rounding in this many terms, within 1 / norm(A) of its centre.
+_MANY_STATES = 16
+_TAYLOR_TERMS = 19
+
 
 @dataclass(frozen=True)
 class Scalar:
@@ -73,6 +78,22 @@ class Exponential:
     def modes(self) -> Array:
         return linalg.eigenvalues(self.A)
 
+    def __call__(self, r: Array) -> Array:
+        """The values, time first. Times that lie close together share one matrix exponential."""
+        A, B, C = self.A, self.B, self.C
+        spacing = 2 / (np.abs(A).sum(axis=1).max() or 1.0)
+        cells, nearest = np.unique(np.floor(r / spacing), return_inverse=True)
+        if len(A) < _MANY_STATES or 2 * len(cells) > len(r):
+            return C @ linalg.expm(A, r) @ B
+        centres = np.minimum((cells + 0.5) * spacing, r.max())
+        term = linalg.expm(A, centres) @ B
+        offsets = (r - centres[nearest])[:, None, None] / spacing
+        total = (C @ term)[nearest]
+        for k in range(1, _TAYLOR_TERMS):
+            term = A @ term * (spacing / k)
+            total += (C @ term)[nearest] * offsets**k
+        return total
+
     def laplace(self, s: Array, tau: float, across: Array) -> Array:
         """The transform over `[0, tau]`, frequency first; `across` is `expm(A tau) B`."""
         A, B, C = self.A, self.B, self.C
@@ -86,7 +107,7 @@ class Exponential:
         integral[~near] = np.linalg.solve(shifted[~near], ends[~near])
         if near.any():
             size = np.abs(B).max() or 1.0
-            joint = np.zeros((near.sum(), n + m, n + m), complex)
+            joint = np.zeros((near.sum(), n + m, n + m), shifted.dtype)
             joint[:, :n, :n], joint[:, :n, n:] = -tau * shifted[near], B / size
             integral[near] = scipy.linalg.expm(joint)[:, :n, n:] * (size * tau)
             if self.from_end:
@@ -129,7 +150,7 @@ class Kernel:
         """The kernel at times within `[0, tau]`, time first."""
         total = np.zeros((len(r), self.noutputs, self.ninputs))
         for t in self.terms:
-            total += t.C @ linalg.expm(t.A, self.tau - r if t.from_end else r) @ t.B
+            total += t.balanced(self.tau - r if t.from_end else r)
         return total
 
     def laplace(self, s: Array) -> Array:

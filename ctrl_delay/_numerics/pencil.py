@@ -100,7 +100,8 @@ class Pencil:
     @property
     def span(self) -> float:
         """The longest less the shortest delay among the terms of the determinant."""
-        return max(self._scalings[-1][1] - self._scalings[1][1], 0.0)
+        span = self._scalings[-1][1] - self._scalings[1][1]
+        return span if span > SAME_TIME * np.abs(self.lengths).max(initial=0.0) else 0.0
 
     def without_kernels(self) -> tuple["Pencil", Array]:
         """The pencil with each kernel as states and a delay, and the zeros that this adds."""

@@ -15,6 +15,7 @@ from .._base.arrays import Array
 from .._base.errors import AccuracyError
 from .._base.rank import eliminate
 from .._base.threads import one_thread
+from .._core import structure
 from .._core.channels import Scalar
 from .._core.flat import flatten, gather, inverted
 from .._core.model import Model
@@ -109,10 +110,13 @@ def _floor(model: Model) -> float:
     return 1e-3 * float(corner_frequencies(model).min())
 
 
-def _frozen_zeros(pencil: Pencil) -> Array:
-    """All zeros of a pencil without kernels, when its delays are plain gains."""
+def _frozen_zeros(pencil: Pencil, sharper: Pencil) -> Array:
+    """All zeros of a pencil without kernels, when its delays are plain gains.
+
+    `sharper` has the same zeros, and no more rounding.
+    """
     sigma = finite.frozen(pencil)
-    f = Function(partial(pencil.log_determinant, sigma=sigma), _floor(pencil.model), 0.0)
+    f = Function(partial(sharper.log_determinant, sigma=sigma), _floor(pencil.model), 0.0)
     guesses = finite.frozen_zeros(pencil)
     guesses = guesses[np.isfinite(guesses)]
     corners = corner_frequencies(pencil.model)
@@ -132,9 +136,8 @@ def _frozen_zeros(pencil: Pencil) -> Array:
     )
 
 
-def _chain_zeros(pencil: Pencil, guesses: Array, count: int, reach: float) -> Zeros:
+def _chain_zeros(f: Function, guesses: Array, count: int, reach: float) -> Zeros:
     """At least `count` of endless zeros, and all within `reach`, as far as rounding allows."""
-    f = Function(pencil.log_determinant, _floor(pencil.model), pencil.span)
     # A chain has a pair of zeros for each turn of its longest delay.
     radius = max(np.pi * (count + 1.4) / f.span, reach)
     circles: list[tuple[float, Track]] = []
@@ -155,13 +158,13 @@ def _chain_zeros(pencil: Pencil, guesses: Array, count: int, reach: float) -> Ze
 
 
 def _zero_dynamics(pencil: Pencil) -> Pencil:
-    """The pencil of a regular square system's inverse, if that has the same zeros in less delay.
+    """The pencil of a regular square system's inverse, if it has a loop and that is accurate.
 
-    Feedback moves no zeros, but its terms only cancel in the determinant, and far from the axis
-    their rounding swamps the rest. In the inverse they are gone.
+    Feedback moves no zeros, but its terms only cancel in the determinant, and where the loop's
+    gain is high their rounding swamps the rest. In the inverse they are gone.
     """
     model = pencil.model
-    inverse = inverted(flatten(model), model.ninputs, Scalar)
+    inverse = inverted(flatten(model), model.ninputs, Scalar) if structure.loops(model) else None
     if inverse is None:
         return pencil
     nothing = np.zeros(0, int)
@@ -172,7 +175,7 @@ def _zero_dynamics(pencil: Pencil) -> Pencil:
     ratio = (reduced.log_determinant(s) - pencil.log_determinant(s)).real
     error = finite.ROUNDING * pencil.condition(s)
     is_same = (np.abs(ratio - ratio[error.argmin()]) <= 2 * error).all()
-    return reduced if is_same and 0 < reduced.span < pencil.span else pencil
+    return reduced if is_same and reduced.span <= pencil.span else pencil
 
 
 def _basis(pencil: Pencil, s: complex, sigma: complex, scale: float = 0.0) -> Basis:
@@ -227,13 +230,14 @@ def _shared_chain(whole: Pencil, basis: Basis, fixed: Array, count: int) -> Zero
     """
     minor = Pencil(whole.model, *basis)
     floor = _floor(whole.model)
+    f = Function(minor.log_determinant, floor, minor.span)
     # A chain that all minors share has a zero within two turns of its own delay.
     gaps = np.diff(np.r_[0, whole.model.delays])
     needed = 4 * np.pi / gaps[gaps > SAME_TIME * whole.model.delays[-1]].min()
     most = np.pi * max(_CANDIDATES, 4 * count) / minor.span
     reach = min(needed, most)
     for _ in range(_ATTEMPTS):
-        found = _chain_zeros(minor, fixed, count, reach)
+        found = _chain_zeros(f, fixed, count, reach)
         shared = _shared(whole, basis, found.values)
         has_chain = len(spectra.without(shared, fixed, _SAME_ZERO, floor)) > 0
         if not has_chain or len(shared) >= count or not reach <= found.radius < most:
@@ -241,7 +245,6 @@ def _shared_chain(whole: Pencil, basis: Basis, fixed: Array, count: int) -> Zero
         reach = 2 * found.radius
     if has_chain or found.radius < needed:
         return Zeros(shared, found.radius)
-    f = Function(minor.log_determinant, floor, minor.span)
     far = fixed[np.abs(fixed) >= found.radius]
     far = spectra.common(far, f.locate(far[far.imag >= 0], _NONE, np.abs, np.inf), _SAME_ZERO)
     return Zeros(np.r_[shared, _shared(whole, basis, far)], np.inf)
@@ -252,11 +255,14 @@ def _all_zeros(model: Model, count: int) -> Zeros:
     basis = _regular_basis(whole)
     is_regular = whole.constant.shape == (len(basis[0]),) * 2
     pencil = whole if is_regular else Pencil(model, *basis)
+    sharper = _zero_dynamics(pencil) if is_regular else pencil
     plain, added = pencil.without_kernels()
-    is_finite = finite.is_polynomial(plain)
+    sharper_plain = sharper.without_kernels()[0]
+    is_finite = not sharper.span or finite.is_polynomial(plain)
     if is_regular and not is_finite:
-        return _chain_zeros(_zero_dynamics(pencil), finite.frozen_zeros(plain), count, 0.0)
-    fixed = spectra.without(_frozen_zeros(plain), added, _SAME_ZERO, _floor(model))
+        f = Function(sharper.log_determinant, _floor(model), sharper.span)
+        return _chain_zeros(f, finite.frozen_zeros(plain), count, 0.0)
+    fixed = spectra.without(_frozen_zeros(plain, sharper_plain), added, _SAME_ZERO, _floor(model))
     if not is_finite:
         return _shared_chain(whole, basis, fixed, count)
     return Zeros(fixed if is_regular else _shared(whole, basis, fixed), np.inf)
