@@ -15,7 +15,9 @@ def heat_equation():
     loop = cd.feedback(ct.ss(A, rate * np.eye(n, 1), np.eye(1, n, n // 2), 0) * cd.delay(0.1))
     ours, _ = timed(loop.poles)
     theirs, _ = timed(lambda: cd.pade(loop, 200).poles())
-    yield at_most("200 poles of a heat equation, against a Padé model of order 200", ours, theirs, 0)
+    yield at_most(
+        "200 poles of a heat equation, against a Padé model of order 200", ours, theirs, 0
+    )
 
 
 def team_closed_loop():

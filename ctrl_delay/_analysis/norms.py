@@ -15,7 +15,7 @@ from .._numerics.stability import Spectrum
 from .._numerics.sweep import Sweep, without_dead_time
 from .._systems.delay_system import has_delay, plain
 from .._systems.operands import model_of
-from .spectrum import features, hidden_mode_note, is_stable, warn_if_fragile
+from .spectrum import dominant_roots, hidden_mode_note, is_stable, warn_if_fragile
 
 # A norm that is known to this fraction needs no warning.
 _PROVEN = 1e-6
@@ -51,7 +51,7 @@ def _with_delay(model: Model, p: float | str, print_warning: bool) -> float:
         highest = peak(Sweep(undelayed))
         warn_if_unproven(highest, "the norm")
         return highest.value
-    energy, error = norms.h2_squared(undelayed, features(spectrum, model.nstates))
+    energy, error = norms.h2_squared(undelayed, dominant_roots(spectrum, model.nstates))
     if np.isinf(energy):
         return _infinite(_DIRECT, print_warning)
     if error > 2 * _PROVEN * energy:

@@ -20,7 +20,7 @@ from .._numerics.envelopes import corner_frequencies, log_grid
 from .._numerics.stability import Spectrum
 from .._systems.delay_system import listed, plain
 from .margins import delay_model, single_loop, warn_if_coarse
-from .spectrum import features
+from .spectrum import dominant_roots
 
 # The curve is drawn in full down to this gain; below it, it is a dot at the origin.
 _VISIBLE_GAIN = 0.01
@@ -100,7 +100,7 @@ def _contour(
 ) -> Array:
     radius = min(settings["indent_radius"], float(corner_frequencies(model).min()) / 100)
     spectrum = Spectrum.of(model)
-    poles = np.r_[spectrum.fixed, features(spectrum, model.nstates)]
+    poles = np.r_[spectrum.fixed, dominant_roots(spectrum, model.nstates)]
     if omega is None:
         omega = _curve(model, np.r_[poles, model.modes], radius, count)
     if settings["indent_direction"] == "none":

@@ -236,6 +236,6 @@ def is_stable(sys: ct.LTI | ArrayLike) -> bool:
     return False
 
 
-def features(spectrum: Spectrum, nstates: int) -> Array:
-    """The rightmost roots, for choosing grids and horizons."""
+def dominant_roots(spectrum: Spectrum, nstates: int) -> Array:
+    """A few of the rightmost roots, for choosing grids and horizons."""
     return roots.rightmost(spectrum, max(4, min(nstates, DEFAULT_ROOTS)), np.zeros(0)).values

@@ -17,7 +17,7 @@ from .._numerics.stability import Spectrum
 from .._numerics.superposition import parts
 from .._systems.delay_system import has_delay, plain
 from .._systems.operands import model_of
-from .spectrum import features
+from .spectrum import dominant_roots
 
 # A transient is over once it is this fraction of its peak, about a pixel of a plot.
 _VISIBLE = 1e-3
@@ -60,7 +60,7 @@ class Modes:
     def of(cls, model: Model, spectrum: Spectrum) -> "Modes":
         poles = spectrum.fixed
         if spectrum.loops:
-            rightmost = features(spectrum, model.nstates)
+            rightmost = dominant_roots(spectrum, model.nstates)
             poles = np.r_[rightmost, poles[poles.real < rightmost.real.min(initial=np.inf)]]
         poles = poles[np.argsort(np.abs(poles))]
         on_axis = np.zeros(len(poles), bool)
