@@ -36,7 +36,8 @@ class Matrices(NamedTuple):
 
 def matrices(problem: Problem) -> Matrices:
     limits.DENSE.check(problem.x[-1].stop)
-    A, B2, C2 = map(linalg.block_diag, zip(*(a.with_offsets(problem.time) for a in problem.agents)))
+    blocks = zip(*(agent.with_offsets(problem.time) for agent in problem.agents))
+    A, B2, C2 = (linalg.block_diag(list(own)) for own in blocks)
     B1, D21, direct = map(problem.noise_matrix, ("B1", "D21", "direct"))
     is_state = np.concatenate([np.arange(len(a.noise.B1)) < len(a.A) for a in problem.agents])
     offsets = np.zeros((B2.shape[1], len(A)))

@@ -56,16 +56,16 @@ def _with_offsets(problem: Problem, P: dense.Matrices, loops: dense.LocalLoops) 
     )
 
 
-def _prediction(own: Local, time: TimeBase) -> tuple[Array, Array]:
-    """`A + B F`, and how the delivered innovation moves the prediction."""
+def _prediction_gain(own: Local, time: TimeBase) -> Array:
+    """How the delivered innovation moves the prediction of x."""
     A = own.agent.with_offsets(time)[0]
-    moved = -time.flow(A, own.agent.dead_time) @ own.kalman.L
-    return own.regulator.Ac, moved[: len(own.agent.A)]
+    return -time.flow(A, own.agent.dead_time)[: len(own.agent.A)] @ own.kalman.L
 
 
 def _commands(problem: Problem, P: dense.Matrices, local: Sequence[Local]) -> Model:
     """To u from the delivered e, the commanded v and the delivered estimates of the offsets."""
-    A, from_e = map(linalg.block_diag, zip(*(_prediction(own, problem.time) for own in local)))
+    A = linalg.block_diag([own.regulator.Ac for own in local])
+    from_e = linalg.block_diag([_prediction_gain(own, problem.time) for own in local])
     F = linalg.block_diag([own.regulator.F for own in local])
     offsets = P.offsets[:, ~P.is_state]
     B = np.hstack([from_e, P.B2[P.is_state], np.zeros((len(A), offsets.shape[1]))])
@@ -76,7 +76,8 @@ def _commands(problem: Problem, P: dense.Matrices, local: Sequence[Local]) -> Mo
 def _unanswered(own: Local, time: TimeBase) -> Model:
     """From e to the part of the local loop's input that the dead time holds back."""
     A = own.agent.with_offsets(time)[0]
-    L, length = own.kalman.L, own.agent.dead_time
+    L = own.kalman.L
+    length = own.agent.dead_time
     if not length:
         return Model.static(np.zeros((len(own.gain), L.shape[1])))
     if not time.discrete:
@@ -164,15 +165,19 @@ def output_labels(problem: Problem) -> tuple[list[str], list[str], list[str]]:
     return x, y, _distinct(problem.labels("inputs"), x + y, "_command")
 
 
+def input_labels(problem: Problem) -> list[str]:
+    """The labels of the entries of w that `without_drift` keeps, and of the loads."""
+    w = [problem.w_labels[k] for k in without_drift(problem)[1]]
+    return w + _distinct([f"{label}_load" for label in problem.labels("inputs")], w, "_load")
+
+
 def as_physical_loop(problem: Problem, model: Model, name: str, **names: list[str]) -> ct.LTI:
     """The named system of a model from w and the loads, whose first outputs are x, y and u."""
-    entries = without_drift(problem)[1]
-    w = [problem.w_labels[k] for k in entries]
-    loads = _distinct([f"{label}_load" for label in problem.labels("inputs")], w, "_load")
-    outputs = [label for kind in output_labels(problem) for label in kind]
-    columns = np.r_[entries, len(problem.w_labels) : model.ninputs]
-    model = model.part(inputs=columns, outputs=np.arange(len(outputs)))
-    return as_system(model, problem.time.dt, name=name, inputs=w + loads, outputs=outputs, **names)
+    names["inputs"] = input_labels(problem)
+    names["outputs"] = [label for kind in output_labels(problem) for label in kind]
+    columns = np.r_[without_drift(problem)[1], len(problem.w_labels) : model.ninputs]
+    model = model.part(inputs=columns, outputs=np.arange(len(names["outputs"])))
+    return as_system(model, problem.time.dt, name=name, **names)
 
 
 def physical_loop(problem: Problem, local: Sequence[Local], parameter: Model, name: str) -> ct.LTI:

@@ -8,16 +8,17 @@ import control as ct
 import numpy as np
 
 from .._analysis.approximation import pade_order
-from .._analysis.norms import norm
+from .._base import limits
 from .._base.arrays import Array
 from .._base.caching import Lazy
 from .._base.progress import progress_bar
 from .._base.threads import one_thread
-from .._controllers import dense, youla
+from .._controllers import dense, physical, youla
 from .._core import algebra
 from .._core.model import Model
 from .._problem import network
 from .._problem.links import Links
+from .._problem.network import Network
 from .._problem.problem import Problem
 from .._synthesis.cost import team_cost
 from .._synthesis.local import local_designs
@@ -27,9 +28,10 @@ from .._systems.delay_system import plain
 from .._systems.operands import model_of
 from .._team.design import Delays, Design, Graph, solution_of, synthesize
 from .._team.team import Team, solver_for
+from .mismatch import excess_behind, times_of
 from .pade_agents import with_approximants
 from .pade_filter import PadeFilter, Subproblem, ill_conditioned
-from .true_loop import true_loop
+from .true_loop import true_loop, true_physical_loop
 
 # A true cost may come out this fraction below the optimum by rounding, and then is the optimum.
 _ROUNDING = 1e-7
@@ -50,6 +52,10 @@ class _Exact:
         parameter = youla.parameter(self.solution, False, self.arrival)
         return dense.closed_loop(self.solution.problem, self.solution.local, parameter, name)
 
+    def physical_loop(self, name: str) -> ct.LTI:
+        parameter = youla.parameter(self.solution, True, self.arrival)
+        return physical.physical_loop(self.solution.problem, self.solution.local, parameter, name)
+
     @property
     def nstates(self) -> int:
         tails = {reaction.last for reaction in self.solution.reactions}
@@ -59,21 +65,24 @@ class _Exact:
 
 @dataclass(frozen=True, eq=False)
 class _Approximate:
-    """Padé filters on a team without dead times, which stands for the true `problem`."""
+    """Padé filters on a team without dead times, which stands for the true `problem`.
+
+    Each filter has the real arrival times of its members.
+    """
 
     problem: Problem
     team: Solver
-    filters: list[PadeFilter]
-    arrival: Array
+    filters: list[tuple[PadeFilter, Array]]
 
     def _parameter(self, real: bool) -> Model:
         """The map from e to v, behind the real links or the approximants."""
         problem = self.team.problem
         shape = problem.u[-1].stop, problem.y[-1].stop
+        limits.DENSE.check(sum(own.model.nstates for own, _ in self.filters))
         parts = [(Model.static(np.zeros(shape)), np.arange(shape[0]), np.arange(shape[1]))]
-        for own in self.filters:
+        for own, arrival in self.filters:
             members = np.array(own.subproblem.members)
-            times = own.subproblem.for_inputs(self.arrival[members, own.agent])
+            times = own.subproblem.for_inputs(arrival)
             links = youla.delays_on(times, problem.time) if real else own.subproblem.approximants
             where = problem.inputs_of(members), np.r_[problem.y[own.agent]]
             parts.append((algebra.product(links, own.model), *where))
@@ -87,10 +96,15 @@ class _Approximate:
             return true_loop(self.problem, model_of(self.controller(name, True)), name).system
         return dense.closed_loop(self.problem, self.team.local, self._parameter(True), name)
 
+    def physical_loop(self, name: str) -> ct.LTI:
+        if self.problem.has_dead_time:
+            return true_physical_loop(self.problem, model_of(self.controller(name, True)), name)
+        return physical.physical_loop(self.problem, self.team.local, self._parameter(True), name)
+
     @property
     def nstates(self) -> int:
         observers = sum(len(own.kalman.L) for own in self.team.local)
-        return observers + sum(own.model.nstates for own in self.filters)
+        return observers + sum(own.model.nstates for own, _ in self.filters)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,16 +164,28 @@ class Candidate(Lazy):
         """From w to z on the real network."""
         return self._systems.closed_loop(self.name)
 
+    @cached_property
+    def physical_loop(self) -> ct.LTI:
+        """From w and the loads to x, y and u on the real network, as `Design.physical_loop`."""
+        return self._systems.physical_loop(self.name)
+
     def __repr__(self) -> str:
         costs = f"predicts {self.predicted_cost:.8g}, costs {self.true_cost:.8g}"
         return f"<Candidate {self.name}: {costs}; the optimum is {self.optimal_cost:.8g}>"
 
 
+def _real_times(design: Design, assumed: Network) -> Array:
+    """When the message of each assumed pair arrives on the design's network."""
+    real = solution_of(design).network
+    return times_of(assumed, real, real.arrival, len(design.team))
+
+
 @one_thread
-def _approximate(name: str, design: Design, assumed: Array, order: int) -> Candidate:
+def _approximate(name: str, design: Design, assumed: Network, order: int) -> Candidate:
     """The design of one Padé order for the `assumed` arrival times, on the design's network."""
     solution = solution_of(design)
-    problem, arrival = solution.problem, solution.network.dense()
+    problem = solution.problem
+    arrival = _real_times(design, assumed)
     team = Solver(problem, solution.local)
     if problem.has_dead_time:
         model = with_approximants(problem, order)
@@ -168,15 +194,16 @@ def _approximate(name: str, design: Design, assumed: Array, order: int) -> Candi
     filters = []
     predicted = true = float(sum(estimation_terms(own).sum() for own in team.local))
     for i in progress_bar(name, range(len(problem))):
-        members = tuple(np.flatnonzero(np.isfinite(assumed[:, i])).tolist())
-        key = members, tuple(assumed[members, i] * bool(order))
+        pairs = assumed.pairs(i)
+        members = tuple(assumed.receivers[pairs].tolist())
+        key = members, tuple(assumed.arrival[pairs] * bool(order))
         own = PadeFilter(subproblems.setdefault(key, Subproblem(team, *key, order)), i)
         predicted += own.predicted_cost
         if not problem.has_dead_time:
-            true += own.true_cost(arrival[members, i])
+            true += own.true_cost(arrival[pairs])
         # An agent that nobody hears has nothing to add to its own regulator.
-        filters += [own] * (len(members) > 1)
-    systems = _Approximate(problem, team, filters, arrival)
+        filters += [(own, arrival[pairs])] * (len(members) > 1)
+    systems = _Approximate(problem, team, filters)
     if problem.has_dead_time:
         # The model's error puts the delays inside the loop, which may even be unstable.
         true = true_loop(problem, model_of(systems.controller(name, real=True))).cost()
@@ -196,11 +223,11 @@ def instant(name: str, design: Design, links: Links, reach: int | None = None) -
     solver = solver_for(design.team)
     assumed = network.connect(solver.problem, links, 0.0, reach)
     if not solver.problem.has_dead_time:
-        return _approximate(name, design, assumed.dense(), 0)
-    real = solution_of(design).network.dense()[assumed.receivers, assumed.senders]
+        return _approximate(name, design, assumed, 0)
+    real = _real_times(design, assumed)
     systems = _Exact(solver.solve(assumed), real)
-    true = max(float(norm(systems.closed_loop(name), 2) ** 2), design.cost)
     predicted = team_cost(systems.solution).checked()
+    true = max(predicted + excess_behind(systems.solution, real), design.cost)
     return Candidate(name, predicted, true, design.cost, systems.nstates, systems)
 
 
@@ -215,7 +242,7 @@ def continuous_design(team: Team, graph: Graph, delay: Delays, reach: int | None
 
 def of_order(design: Design, order: int) -> Candidate:
     order = pade_order(order)
-    return _approximate(f"Padé {order}", design, solution_of(design).network.dense(), order)
+    return _approximate(f"Padé {order}", design, solution_of(design).network, order)
 
 
 def pade_design(
@@ -228,10 +255,16 @@ def pade_design(
 
     Parameters
     ----------
-    team, graph, delay, reach
-        As in `synthesize`.
+    team : Team
+        The agents and their cost, in continuous time.
+    graph : array_like, sparse matrix or networkx graph
+        The links, as in `synthesize`.
+    delay : float, array_like, sparse matrix or str
+        Their delays, as in `synthesize`.
     order : int
         The degree of the approximant's numerator and denominator. Order 0 ignores the delays.
+    reach : int, optional
+        As in `synthesize`.
 
     Returns
     -------

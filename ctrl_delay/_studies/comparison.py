@@ -1,34 +1,51 @@
 """The exact design beside Padé designs and the limiting cases."""
 
-import html
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .._analysis.approximation import pade_order
+from .._base.tables import Table, Tabular
+from .._controllers import physical
 from .._plots import comparison as plots
 from .._problem.links import Links
+from .._systems.signals import select
 from .._team.design import Delays, Design, Graph, solution_of
 from .._team.team import Team, problem_of
 from . import candidates
 from .candidates import Candidate
 
+Signals: TypeAlias = str | int | Sequence[str | int] | None
+
 _HEADINGS = ("design", "predicted cost", "true cost", "excess", "excess %", "stable", "states")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PadeComparison:
+class PadeComparison(Tabular):
     """The result of `compare_pade`. It prints as a table, and iterates over its rows.
 
     Attributes
     ----------
     design : Design
-    exact, no_communication, instant, centralized : Candidate
+        The exact design.
+    exact : Candidate
+        The same, as a row.
     pade : dict of Candidate
-        By order.
+        The Padé designs by order.
+    no_communication, instant, centralized : Candidate
+        The optima for no links, for the graph's links without delay, and for all links without.
+
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> [row.name for row in cd.compare_pade(team, [[0, 0], [1, 0]], 0.3, orders=2)]
+    ['exact', 'Padé 2', 'no communication', 'instant', 'centralized']
     """
 
     design: Design
@@ -42,8 +59,8 @@ class PadeComparison:
         yield from (self.exact, *self.pade.values())
         yield from (self.no_communication, self.instant, self.centralized)
 
-    def _cells(self) -> list[tuple[str, ...]]:
-        return [
+    def _table(self) -> Table:
+        rows = [
             (
                 row.name,
                 f"{row.predicted_cost:#.8g}",
@@ -55,23 +72,22 @@ class PadeComparison:
             )
             for row in self
         ]
+        return Table(rows, _HEADINGS)
 
-    def __repr__(self) -> str:
-        rows = [_HEADINGS, *self._cells()]
-        first, *widths = (max(map(len, column)) for column in zip(*rows))
-        lines = ("  ".join([r[0].ljust(first), *map(str.rjust, r[1:], widths)]) for r in rows)
-        return "\n".join(lines)
+    def plot(self, ax: Axes | None = None) -> ct.ControlPlot:
+        """Plot the excess cost, and the error of the predicted cost, against the Padé order.
 
-    def _repr_html_(self) -> str:
-        def line(cells: tuple[str, ...], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
 
-        body = "".join(line(cells, "td") for cells in self._cells())
-        return f"<table><thead>{line(_HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
-
-    def plot(self, ax: Any = None) -> ct.ControlPlot:
-        """Plot the excess cost, and the error of the predicted cost, against the Padé order."""
-        rows, optimum = list(self.pade.values()), self.exact.true_cost or 1.0
+        Returns
+        -------
+        ControlPlot
+        """
+        rows = list(self.pade.values())
+        optimum = self.exact.true_cost or 1.0
         excess = np.array([row.excess for row in rows]) / optimum
         errors = np.array([row.predicted_cost - row.true_cost for row in rows]) / optimum
         silence = self.no_communication.excess / optimum
@@ -83,16 +99,25 @@ class PadeComparison:
         sender, receiver = next((order[:2] for order in orders if len(order) > 1), (0, 0))
         return int(sender), int(receiver)
 
-    def _systems(self, kind: str) -> list[Any]:
+    def _systems(self, kind: str) -> list[ct.LTI]:
         return [getattr(row, kind) for row in (self.exact, *self.pade.values())]
 
     def bode_plot(
-        self, inputs: Any = None, outputs: Any = None, omega: Any = None
+        self, inputs: Signals = None, outputs: Signals = None, omega: ArrayLike | None = None
     ) -> ct.ControlPlot:
         """Overlay the controllers as they run on the real network.
 
-        `inputs` and `outputs` choose measurements and controls by name or index. The default is
-        from one sender to itself and to its first receiver.
+        Parameters
+        ----------
+        inputs, outputs : str, int or list, optional
+            Measurements and commands, by name or index. The default is from one sender to itself
+            and to its first receiver.
+        omega : array_like, optional
+            The frequencies in rad/s.
+
+        Returns
+        -------
+        ControlPlot
         """
         agents = [problem_of(self.design.team).agents[i] for i in dict.fromkeys(self._first_link())]
         inputs = agents[0].outputs[0] if inputs is None else inputs
@@ -100,24 +125,79 @@ class PadeComparison:
         return plots.overlaid_bode(self._systems("controller"), inputs, outputs, omega)
 
     def singular_values_plot(
-        self, inputs: Any = None, outputs: Any = None, omega: Any = None
+        self, inputs: Signals = None, outputs: Signals = None, omega: ArrayLike | None = None
     ) -> ct.ControlPlot:
-        """Overlay the closed loops' extreme singular values, from the chosen w to the chosen z."""
+        """Overlay the closed loops' extreme singular values.
+
+        Parameters
+        ----------
+        inputs, outputs : str, int or list, optional
+            Entries of w and of z, by name or index. The default is all.
+        omega : array_like, optional
+            The frequencies in rad/s.
+
+        Returns
+        -------
+        ControlPlot
+        """
         return plots.overlaid_gains(self._systems("closed_loop"), inputs, outputs, omega)
 
-    def step_plot(
-        self, inputs: Any = None, outputs: Any = None, timepts: Any = None
-    ) -> ct.ControlPlot:
-        """Overlay the closed loops' responses to a step in w.
+    def _default_step(self) -> tuple[str, list[str]]:
+        """A sender's first disturbance; its first output, and its receiver's output and command."""
+        problem = problem_of(self.design.team)
+        sender, receiver = self._first_link()
+        noise = problem.agents[sender].noise
+        own = noise.w[noise.B1[: problem.nstates[sender]].any(axis=0)]
+        _, y, u = physical.output_labels(problem)
+        shown = [
+            y[problem.y[sender].start],
+            y[problem.y[receiver].start],
+            u[problem.u[receiver].start],
+        ]
+        return problem.w_labels[own.min() if len(own) else 0], list(dict.fromkeys(shown))
 
-        `inputs` and `outputs` choose entries of w and z by name or index. The default is one
-        sender's first disturbance, and the three outputs on which the designs differ most.
+    def step_plot(
+        self, inputs: Signals = None, outputs: Signals = None, timepts: ArrayLike | None = None
+    ) -> ct.ControlPlot:
+        """Overlay the closed loops' responses to a step.
+
+        Parameters
+        ----------
+        inputs : str, int or list, optional
+            Entries of w by name or index, or loads by name. The default is one sender's first
+            disturbance.
+        outputs : str, int or list, optional
+            Names of x, y and u as in `Design.physical_loop`; or entries of z, by name or index.
+            The default is the first measurement of that sender and of its first receiver, and the
+            receiver's command.
+        timepts : float or array_like, optional
+            The time points, or the last of them.
+
+        Returns
+        -------
+        ControlPlot
         """
-        if inputs is None:
-            noise = problem_of(self.design.team).agents[self._first_link()[0]].noise
-            own = noise.w[noise.B1.any(axis=0)]
-            inputs = int(own.min()) if len(own) else 0
-        return plots.overlaid_steps(self._systems("closed_loop"), inputs, outputs, timepts)
+        problem = problem_of(self.design.team)
+        disturbance, shown = self._default_step()
+        w = list(problem.w_labels)
+        inputs = disturbance if inputs is None else inputs
+        if not _are_names(inputs):
+            inputs = [w[k] for k in select(inputs, w)]
+        only_in_z = set(w) - set(physical.input_labels(problem))
+        if outputs is None:
+            is_physical = only_in_z.isdisjoint(np.ravel(inputs))
+            outputs = shown if is_physical else None
+        else:
+            is_physical = _are_names(outputs) and set(problem.z_labels).isdisjoint(
+                np.ravel(outputs)
+            )
+        systems = self._systems("physical_loop" if is_physical else "closed_loop")
+        return plots.overlaid_steps(systems, inputs, outputs, timepts)
+
+
+def _are_names(signals: object) -> bool:
+    listed = signals if isinstance(signals, list | tuple | np.ndarray) else [signals]
+    return all(isinstance(signal, str) for signal in listed)
 
 
 def compare_pade(
@@ -135,10 +215,16 @@ def compare_pade(
 
     Parameters
     ----------
-    team, graph, delay, reach
-        As in `synthesize`.
+    team : Team
+        The agents and their cost, in continuous time.
+    graph : array_like, sparse matrix or networkx graph
+        The links, as in `synthesize`.
+    delay : float, array_like, sparse matrix or str
+        Their delays, as in `synthesize`.
     orders : int or list of int
         The Padé orders. Order 0 ignores the delays.
+    reach : int, optional
+        As in `synthesize`.
 
     Returns
     -------

@@ -11,13 +11,15 @@ from .._base.errors import AccuracyError
 from .._core import algebra
 from .._core.model import Model
 from .._numerics.pade import pade_delay
+from .._problem.problem import owners
 from .._synthesis.lq import LQ, control_problem
 from .._synthesis.regulators import Members
 from .._synthesis.riccati import Failure, ric
 from .._synthesis.solution import Solver
 
 # A true cost is accepted once a pass of refinement moves it by less than this fraction.
-_SETTLED, _PASSES = 1e-8, 4
+_SETTLED = 1e-8
+_PASSES = 4
 
 
 def ill_conditioned(order: int) -> AccuracyError:
@@ -52,11 +54,30 @@ class Subproblem:
         return control_problem(self.team.problem, np.array(self.members)), linalg.block_diag(gains)
 
     def driven_by(self, A: Array, C: Array) -> tuple[Array, Array]:
-        """The dynamics and the weight of `[x; xi]` when `xi' = A xi` and `v = C xi`."""
+        """The dynamics of `[x; xi]` when `xi' = A xi` and `v = C xi`, and its map to `[x; u]`."""
         p, Floc = self._plant
         T = np.block([[np.eye(len(p.A)), np.zeros((len(p.A), len(A)))], [Floc, C]])
-        rates = np.vstack([np.hstack([p.A, p.B]) @ T, np.pad(A, ((0, 0), (len(p.A), 0)))])
-        return rates, linalg.symmetric(T.T @ p.weight @ T)
+        return np.vstack([np.hstack([p.A, p.B]) @ T, np.pad(A, ((0, 0), (len(p.A), 0)))]), T
+
+    def staggered_weight(self, A: Array, T: Array, arrival: Array) -> Array:
+        """The weight on the Gramian along `A`, if each member's rows of `T` begin at its arrival.
+
+        Between two arrivals, every delayed row is an output of one copy of the state.
+        """
+        problem = self.team.problem
+        members = list(self.members)
+        times = arrival[np.r_[owners(problem.nstates[members]), owners(problem.ncon[members])]]
+        starts = np.unique(times[np.isfinite(times)])
+        W = self._plant[0].weight
+        C = np.zeros(T.shape)
+        total = np.zeros(A.shape)
+        for start, length in zip(starts, np.diff(starts, append=np.inf)):
+            C[times == start] = T[times == start]
+            total += C.T @ W @ C
+            if np.isfinite(length):
+                C = C @ linalg.expm(A, length)
+                total -= C.T @ W @ C
+        return total
 
     @cached_property
     def approximants(self) -> Model:
@@ -93,53 +114,36 @@ class PadeFilter:
 
     @cached_property
     def model(self) -> Model:
-        team, members = self.subproblem.team, self.subproblem.members
+        team = self.subproblem.team
+        members = self.subproblem.members
         _, F, closed = self.subproblem.optimum
         L = team.local[self.agent].kalman.L[: team.problem.nstates[self.agent]]
         first = int(team.problem.nstates[list(members[: members.index(self.agent)])].sum())
         start = np.pad(-L, ((first, len(closed) - first - len(L)), (0, 0)))
         return Model(closed, start, F, np.zeros((len(F), L.shape[1])))
 
-    def _energy(self, x: Array, X: Array) -> float:
-        return float(np.sum((x.T @ X @ x) * self.subproblem.team.local[self.agent].kalman.V))
-
-    def _cost_to_go(self, A: Array, Q: Array, state: Array) -> Array:
-        """The fast poles of a short delay's approximant cost digits, which more passes regain."""
-        X = linalg.lyapunov(A.T, Q)
-        for _ in range(_PASSES):
-            correction = linalg.lyapunov(A.T, A.T @ X + X @ A + Q)
-            X = X + correction
-            if abs(self._energy(state, correction)) <= _SETTLED * max(
-                self._energy(state, X), self.predicted_cost
-            ):
-                return X
-        raise ill_conditioned(self.subproblem.order)
+    def _intensity(self, x: Array) -> Array:
+        """That of the noise on a state which the innovation enters by `x`."""
+        return x @ self.subproblem.team.local[self.agent].kalman.V @ x.T
 
     @property
     def predicted_cost(self) -> float:
-        return self._energy(self.model.B, self.subproblem.optimum[0])
+        return float(np.sum(self.subproblem.optimum[0] * self._intensity(self.model.B)))
 
     def true_cost(self, arrival: Array) -> float:
         """The cost when each member gets its v at the given time, or never.
 
-        Between two arrivals, every delayed v is an output of one copy of the filter's state.
+        The fast poles of a short delay's approximant cost digits, which more passes regain.
         """
         model = self.model
-        times = self.subproblem.for_inputs(arrival)
-        starts = np.unique(times[np.isfinite(times)])
-        n = model.nstates - self.subproblem.approximants.nstates
-        x = model.B[:n]
-        C = np.zeros(model.C.shape)
-        total = 0.0
-        for start, length in zip(starts, np.diff(starts, append=np.inf)):
-            C[times == start] = model.C[times == start]
-            A, Q = self.subproblem.driven_by(model.A, C)
-            state = np.vstack([x, model.B])
-            X = self._cost_to_go(A, Q, state)
-            total += self._energy(state, X)
-            if np.isfinite(length):
-                flow = linalg.expm(A, length)
-                total -= self._energy(flow @ state, X)
-                x = flow[:n] @ state
-                C = C @ flow[n:, n:]
-        return total
+        A, T = self.subproblem.driven_by(model.A, model.C)
+        weight = self.subproblem.staggered_weight(A, T, arrival)
+        noise = self._intensity(np.vstack([model.B[: len(A) - model.nstates], model.B]))
+        gramian = linalg.lyapunov(A, noise)
+        for _ in range(_PASSES):
+            correction = linalg.lyapunov(A, A @ gramian + gramian @ A.T + noise)
+            gramian = gramian + correction
+            cost = float(np.sum(weight * gramian))
+            if abs(np.sum(weight * correction)) <= _SETTLED * max(cost, self.predicted_cost):
+                return cost
+        raise ill_conditioned(self.subproblem.order)

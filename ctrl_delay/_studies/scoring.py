@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 import control as ct
+import networkx as nx
 import numpy as np
 
-from .._analysis.norms import norm
+from .._base.arrays import Array
 from .._base.errors import warn
-from .._controllers import dense, youla
+from .._base.tables import Table
 from .._core.improper import require_proper, simplified
 from .._problem import links, network
 from .._systems.operands import model_of
-from .._team.design import Delays, Design, solution_of
+from .._team.design import Delays, Design, attributed_graph, solution_of
+from .mismatch import excess_behind, times_of
 from .true_loop import true_loop
 from .violations import violations_of
 
@@ -28,9 +30,18 @@ class Score:
     cost : float
         The squared H2 norm of the closed loop; infinite if that is unstable.
     optimal_cost : float
+        The cost of the design that the controller was set against.
     stable : bool
+        Whether the closed loop is stable.
     violations : tuple of str
         Each use of a link that the graph lacks, or of one before its delay has passed.
+
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> design = cd.synthesize(cd.Team([ct.ss(0, 1, 1, 0)], 1, 1, QN=1, RN=1), [[0]], 0)
+    >>> cd.score(design, ct.tf(-1, [1, 2])).stable
+    True
     """
 
     cost: float
@@ -43,19 +54,27 @@ class Score:
         """The cost less the optimal one."""
         return self.cost - self.optimal_cost
 
-    def __repr__(self) -> str:
+    def _verdict(self) -> str:
         if not self.stable:
-            verdict = "unstable"
-        elif np.isinf(self.cost):
-            verdict = (
+            return "unstable"
+        if np.isinf(self.cost):
+            return (
                 "stable, but the cost is infinite: sensor noise reaches z directly, or a bias "
+                "meets no integral action"
             )
-            verdict += "meets no integral action"
-        else:
-            verdict = f"cost {self.cost:.8g}, an excess of {self.excess:.3g}"
-        more = [f"and {len(self.violations) - _LISTED} more"] * (len(self.violations) > _LISTED)
-        lines = [f"{verdict} (the optimum is {self.optimal_cost:.8g})", *self.violations[:_LISTED]]
-        return "\n  ".join(lines + more)
+        return f"cost {self.cost:.8g}, an excess of {self.excess:.3g}"
+
+    def _listed(self) -> list[str]:
+        more = len(self.violations) - _LISTED
+        return [*self.violations[:_LISTED], *[f"and {more} more"] * (more > 0)]
+
+    def __repr__(self) -> str:
+        first = f"{self._verdict()} (the optimum is {self.optimal_cost:.8g})"
+        return "\n  ".join([first, *self._listed()])
+
+    def _repr_html_(self) -> str:
+        rows = [("controller", self._verdict()), ("optimum", f"cost {self.optimal_cost:.8g}")]
+        return Table(rows, notes=self._listed()).html()
 
 
 def score(design: Design, controller: ct.LTI) -> Score:
@@ -64,8 +83,13 @@ def score(design: Design, controller: ct.LTI) -> Score:
     Parameters
     ----------
     design : Design
+        The optimum for the team and the network.
     controller : StateSpace, TransferFunction or DelaySystem
         From the team's y to its u, with `u = K y`, and with the links' delays in it.
+
+    Returns
+    -------
+    Score
 
     Warns
     -----
@@ -74,6 +98,9 @@ def score(design: Design, controller: ct.LTI) -> Score:
 
     Examples
     --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> design = cd.synthesize(team, [[0, 0], [1, 0]], 0.3)
     >>> result = cd.score(design, 0.9 * design.controller)
     >>> result.stable, bool(result.excess > 0), result.violations
     (True, True, ())
@@ -104,7 +131,28 @@ def score(design: Design, controller: ct.LTI) -> Score:
     return Score(cost, design.cost, cost < np.inf or loop.is_stable(), violations)
 
 
-def mismatch_cost(design: Design, delay: Delays) -> float:
+def _real_delays(design: Design, delay: Delays, graph: nx.Graph | None) -> float | Array:
+    solution = solution_of(design)
+    names = solution.problem.names
+    own = solution.network.links
+    if not isinstance(delay, str):
+        if graph is not None:
+            raise ValueError("graph only supplies an edge attribute; give its name as the delay")
+        return links.read_delay(delay, None, own, names)
+    if graph is None:
+        try:
+            return links.read_delay(delay, attributed_graph(design), own, names)
+        except ValueError as error:
+            raise ValueError(
+                f"{error}. The design knows the attributes that its graph had in synthesize; for "
+                "others, pass the graph as graph="
+            ) from None
+    real = links.read_graph(graph, names)
+    seconds = links.read_delay(delay, graph, real, names)
+    return times_of(own, real, np.atleast_1d(seconds), len(names))
+
+
+def mismatch_cost(design: Design, delay: Delays, *, graph: nx.Graph | None = None) -> float:
     """The true cost of a design when its messages take another time than it assumes.
 
     Only the links change; each agent's own blocks stay as designed. The loop stays stable, and
@@ -113,17 +161,28 @@ def mismatch_cost(design: Design, delay: Delays) -> float:
     Parameters
     ----------
     design : Design
-    delay : float or array_like
-        The real delay, common or by link, as in `synthesize`. An infinite one is a dead link.
+        The controller.
+    delay : float, array_like, sparse matrix or str
+        The real delay, common or by link, as in `synthesize`. An infinite one is a dead link. A
+        name is that of an edge attribute of the graph, as that was given to `synthesize`.
+    graph : networkx graph, optional
+        Another graph from which to read that attribute. A link that it lacks is dead, and one
+        that the design lacks is not used.
+
+    Returns
+    -------
+    float
+        The cost behind those delays.
 
     Examples
     --------
-    >>> bool(cd.mismatch_cost(design, 0.6) > design.cost)
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> design = cd.synthesize(team, [[0, 0], [1, 0]], 0.3)
+    >>> cd.mismatch_cost(design, 0.6) > design.cost
     True
     """
     solution = solution_of(design)
-    problem, designed = solution.problem, solution.network
-    seconds = links.read_delay(delay, None, designed.links, problem.names)
-    arrival = network.arrival_behind(designed, seconds, problem.time)
-    parameter = youla.parameter(solution, commanded=False, arrival=arrival)
-    return float(norm(dense.closed_loop(problem, solution.local, parameter, "closed_loop"), 2) ** 2)
+    seconds = _real_delays(design, delay, graph)
+    arrival = network.arrival_behind(solution.network, seconds, solution.problem.time)
+    return design.cost + excess_behind(solution, arrival)

@@ -14,7 +14,8 @@ from .._analysis.norms import norm
 from .._analysis.spectrum import is_stable
 from .._base import linalg
 from .._base.arrays import Array
-from .._controllers import dense
+from .._controllers import dense, physical
+from .._controllers.youla import delays_on
 from .._core import algebra
 from .._core.channels import Channel, Exponential, Kernel
 from .._core.model import Model
@@ -59,7 +60,8 @@ def _transient(channel: Channel, z: Array) -> Kernel:
 
 def _about_rest(loop: Model, rates: Array, constant: float) -> Model | None:
     """The loop from w, where its last inputs are integrals of `rates @ w`; None if z drifts."""
-    n, nw = loop.nstates, rates.shape[1]
+    n = loop.nstates
+    nw = rates.shape[1]
     gains = linalg.block_diag([_steady_gain(channel) for channel in loop.channels])
     equations = np.block(
         [
@@ -100,3 +102,23 @@ def true_loop(problem: Problem, controller: Model, name: str = "closed_loop") ->
     labels = {"inputs": list(problem.w_labels), "outputs": problem.z_labels}
     model = settled or loop.part(inputs=np.arange(nw))
     return TrueLoop(as_system(model, problem.time.dt, name=name, **labels), settled is None)
+
+
+def true_physical_loop(problem: Problem, controller: Model, name: str) -> ct.LTI:
+    """From w and the loads to x, y and u, in continuous time."""
+    P = dense.matrices(problem)
+    own = P.is_state
+    m, p = controller.shape
+    sizes = [own.sum(), P.B1.shape[1], m, m]
+    x, w, load, u = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+    rates = P.A[np.ix_(own, own)] @ x + P.B1[own] @ w + P.B2[own] @ (load + u)
+    y = P.C2[:, own] @ x + P.D21 @ w
+    plant = Model(*np.hsplit(rates, [len(x)]), *np.hsplit(np.vstack([x, y]), [len(x)]))
+    before = delays_on(np.r_[np.zeros(len(w) + m), dense.input_delays(problem)], problem.time)
+    after = np.r_[np.zeros(len(x)), dense.output_delays(problem, problem.nmeas)]
+    plant = algebra.product(delays_on(after, problem.time), algebra.product(plant, before))
+    # The controller also hands on y and u.
+    copies = algebra.stack([Model.static(np.eye(p)), controller])
+    order = np.r_[p : p + m, : p + m]
+    copies = algebra.scaled(copies, np.eye(p + m)[order], np.tile(np.eye(p), (2, 1)))
+    return physical.as_physical_loop(problem, algebra.star(plant, copies, m, p), name)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
+from numbers import Real
+from typing import TypeAlias
 
 import control as ct
 import networkx as nx
@@ -23,9 +25,9 @@ from .input_margins import Margins, margins_of
 from .realization import Realization
 from .team import Matrix, Team, solver_for
 
-Graph = Matrix | nx.Graph
-Delays = float | Matrix | str
-TimeSignal = ArrayLike | Callable[[float], ArrayLike]
+Graph: TypeAlias = Matrix | nx.Graph
+Delays: TypeAlias = float | Matrix | str
+TimeSignal: TypeAlias = ArrayLike | Callable[[float], ArrayLike]
 
 
 class Design(Lazy):
@@ -42,10 +44,13 @@ class Design(Lazy):
     True
     """
 
-    def __init__(self, team: Team, solution: Solution, cost: TeamCost) -> None:
+    def __init__(
+        self, team: Team, solution: Solution, cost: TeamCost, graph: nx.Graph | None = None
+    ) -> None:
         self._team = team
         self._solution = solution
         self._cost = cost
+        self._given_graph = graph
 
     @property
     def team(self) -> Team:
@@ -289,6 +294,24 @@ def solution_of(design: Design) -> Solution:
     return design._solution
 
 
+def attributed_graph(design: Design) -> nx.Graph:
+    """The design's graph with the numbers that its edges had when it was made."""
+    return design.graph if design._given_graph is None else design._given_graph
+
+
+def _with_numbers(graph: Graph) -> nx.Graph | None:
+    """A copy of a networkx graph, with only those attributes that could be delays."""
+    if not isinstance(graph, nx.Graph):
+        return None
+    copy = nx.MultiDiGraph() if graph.is_directed() else nx.MultiGraph()
+    copy.add_nodes_from(graph)
+    copy.add_edges_from(
+        (u, v, {key: value for key, value in data.items() if isinstance(value, Real)})
+        for u, v, data in graph.edges(data=True)
+    )
+    return copy
+
+
 def design_of(team: Team, solution: Solution, executor: Executor | None = None) -> Design:
     return Design(team, solution, team_cost(solution, executor))
 
@@ -345,4 +368,5 @@ def synthesize(
     """
     solver = solver_for(team)
     links = network.read(solver.problem, graph, delay, reach, round_up)
-    return design_of(team, solver.solve(links, strictly_proper, executor), executor)
+    solution = solver.solve(links, strictly_proper, executor)
+    return Design(team, solution, team_cost(solution, executor), _with_numbers(graph))

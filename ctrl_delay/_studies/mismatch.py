@@ -1,0 +1,214 @@
+"""What an exact design's cost gains when its messages take other times.
+
+The innovations are independent, so the cost is a sum over their sources. The dynamics are
+decoupled, so a member that hears of an innovation later makes the designed motion later. Only
+the products of the members' motions change.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._base import limits, linalg
+from .._base.arrays import Array
+from .._base.progress import progress_bar
+from .._base.threads import one_thread
+from .._core import legendre
+from .._core.model import Model
+from .._core.piecewise import Piecewise
+from .._numerics import responses
+from .._numerics.simulation import Simulation
+from .._problem import weights
+from .._problem.links import Links
+from .._problem.network import SAME_TIME, Network
+from .._problem.problem import owners
+from .._synthesis.reaction import Reaction
+from .._synthesis.solution import Solution
+
+# The accuracy of a motion. Its error mostly cancels between the two energies that are compared.
+_RTOL = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class _Motion:
+    """The members' `[x; u + d]` after an innovation, with a column for each independent part."""
+
+    reaction: Reaction
+
+    @cached_property
+    def members(self) -> Array:
+        return self.reaction.schedule.members
+
+    @cached_property
+    def owner(self) -> Array:
+        """The member that each row belongs to."""
+        problem = self.reaction.problem
+        return np.r_[owners(problem.nstates[self.members]), owners(problem.ncon[self.members])]
+
+    @cached_property
+    def weight(self) -> Array:
+        return self.reaction.problem.weight_of(self.members)
+
+    @cached_property
+    def spread(self) -> Array:
+        """The innovation from unit white noise."""
+        return weights.root(self.reaction.source.kalman.V).T
+
+    @cached_property
+    def local_loops(self) -> Model:
+        """The motion from v."""
+        regulators = [self.reaction.local[j].regulator for j in self.members.tolist()]
+        A = linalg.block_diag([own.Ac for own in regulators])
+        B = linalg.block_diag([own.lq.B for own in regulators])
+        C = np.vstack([np.eye(len(A)), self.reaction.local_gain(self.members)])
+        return Model(A, B, C, np.eye(len(C), B.shape[1], -len(A)))
+
+    @cached_property
+    def start(self) -> Array:
+        """The jump of the state."""
+        n = len(self.reaction.source.agent.A)
+        jump = self.reaction.impulse.after[:n] @ self.spread
+        return np.pad(jump, ((0, self.local_loops.nstates - n), (0, 0)))
+
+    @cached_property
+    def tail(self) -> Model:
+        """The free motion under the last regulator."""
+        last = self.reaction.last
+        x = last.states_of(self.members)
+        C = np.vstack([np.eye(len(x)), last.F[np.ix_(last.inputs_of(self.members), x)]])
+        return Model(last.Ac[np.ix_(x, x)], np.zeros((len(x), 0)), C, np.zeros((len(C), 0)))
+
+    def energy(self, values: Array) -> Array:
+        """Of each of some values of the motion."""
+        return np.sum(values * (self.weight @ values), axis=(1, 2))
+
+    def tail_energy(self, gramian: Array, shifts: Array) -> float:
+        """From when the latest member's tail begins; `gramian` is that of the tail's state."""
+        live = np.isfinite(shifts)
+        C = np.zeros(self.tail.C.shape)
+        for shift in np.unique(shifts[live]):
+            rows = shifts[self.owner] == shift
+            ahead = self.reaction.problem.time.flow(self.tail.A, shifts[live].max() - shift)
+            C[rows] = self.tail.C[rows] @ ahead
+        return float(np.sum(self.weight @ C * (C @ gramian)))
+
+
+def _corrections(motion: _Motion) -> Piecewise:
+    """In continuous time, v until the tail begins."""
+    reaction = motion.reaction
+    size = motion.local_loops.ninputs
+    edges = []
+    pieces = []
+    for stage, kernel in zip(reaction.schedule.stages, reaction.kernels):
+        edges.append(stage.start + kernel.table.edges[:-1])
+        waiting = ((0, 0), (0, 0), (0, size - kernel.noutputs), (0, 0))
+        pieces.append(np.pad(kernel.table.coefficients @ motion.spread, waiting))
+    return Piecewise(np.concatenate([*edges, [reaction.tail_start]]), np.concatenate(pieces))
+
+
+def _continuous_motion(motion: _Motion, beyond: float) -> tuple[Piecewise, Array]:
+    """The motion until some time `beyond` the start of the tail, and the state at that start."""
+    switch = motion.reaction.tail_start
+    state = motion.start
+    parts = []
+    if switch:
+        early = Simulation(motion.local_loops, state, _corrections(motion), rtol=_RTOL)
+        early.run_to(switch)
+        state = early.state
+        parts.append((0.0, early.outputs))
+    if beyond:
+        nothing = np.zeros((0, state.shape[1]))
+        parts.append((switch, responses.held(motion.tail, nothing, state, beyond, _RTOL).outputs))
+    terms = max((part.terms for _, part in parts), default=1)
+    edges = np.concatenate([[0.0], *(start + part.edges[1:] for start, part in parts)])
+    none = np.zeros((0, terms, len(motion.owner), state.shape[1]))
+    pieces = np.concatenate([none, *(part.padded(terms).coefficients for _, part in parts)])
+    return Piecewise(edges, pieces), state
+
+
+def _continuous_energy(motion: _Motion, signal: Piecewise, shifts: Array) -> float:
+    """Until the latest member's tail begins, by a quadrature that is exact for the pieces."""
+    distinct = np.unique(shifts[np.isfinite(shifts)])
+    stop = motion.reaction.tail_start + distinct[-1]
+    edges = np.unique(np.clip(np.add.outer(distinct, signal.edges), 0, stop))
+    nodes, node_weights = legendre.gauss(signal.terms)
+    widths = np.diff(edges)[:, None]
+    t = (edges[:-1, None] + widths * nodes).ravel()
+    limits.STORED.check(len(t) * np.prod(signal.shape))
+    values = np.zeros((len(t), *signal.shape))
+    for shift in distinct if len(t) else ():
+        (rows,) = np.nonzero(shifts[motion.owner] == shift)
+        begun = t.searchsorted(shift)
+        values[begun:, rows] = signal.take(rows)(t[begun:] - shift)
+    return float(motion.energy(values) @ (widths * node_weights).ravel())
+
+
+def _discrete_motion(motion: _Motion, beyond: float) -> tuple[Array, Array]:
+    """As in continuous time. The tail begins one sample after `tail_start`."""
+    limits.SAMPLED.check(beyond)
+    reaction = motion.reaction
+    loops = motion.local_loops
+    x = np.zeros(motion.start.shape)
+    values = []
+    for k, v in enumerate(reaction.taps(commanded=False) @ motion.spread):
+        values.append(loops.C @ x + loops.D @ v)
+        x = loops.A @ x + loops.B @ v + motion.start * (k == 0)
+    # The first sample meets the part of the estimate's error that the innovation tells of.
+    agent = reaction.source.agent
+    values[0][np.r_[: len(agent.A), loops.nstates + agent.offsets]] += (
+        reaction.impulse.now @ motion.spread
+    )
+    state = x
+    for _ in range(int(beyond)):
+        values.append(motion.tail.C @ x)
+        x = motion.tail.A @ x
+    return np.array(values), state
+
+
+def _discrete_energy(motion: _Motion, signal: Array, shifts: Array) -> float:
+    distinct = np.unique(shifts[np.isfinite(shifts)]).astype(int)
+    count = int(motion.reaction.tail_start) + 1 + distinct[-1]
+    values = np.zeros((count, *signal.shape[1:]))
+    for shift in distinct:
+        rows = shifts[motion.owner] == shift
+        values[max(shift, 0) :, rows] = signal[max(-shift, 0) : count - shift, rows]
+    return float(motion.energy(values).sum())
+
+
+def _excess_of(reaction: Reaction, shifts: Array) -> float:
+    motion = _Motion(reaction)
+    time = reaction.problem.time
+    beyond = float(np.ptp(shifts[np.isfinite(shifts)]))
+    cases = shifts, np.zeros(len(shifts))
+    if time.discrete:
+        samples, state = _discrete_motion(motion, beyond)
+        early = [_discrete_energy(motion, samples, case) for case in cases]
+    else:
+        signal, state = _continuous_motion(motion, beyond)
+        early = [_continuous_energy(motion, signal, case) for case in cases]
+    gramian = time.lyapunov(motion.tail.A, state @ state.T)
+    late = [motion.tail_energy(gramian, case) for case in cases]
+    return early[0] - early[1] + late[0] - late[1]
+
+
+def times_of(wanted: Links | Network, known: Links | Network, times: Array, count: int) -> Array:
+    """The times of some links or pairs, from those of others; inf for one that is not known."""
+    # Both list their members by sender and then by receiver, so the keys rise.
+    keys = np.append(known.senders * count + known.receivers, count**2)
+    sought = wanted.senders * count + wanted.receivers
+    places = keys.searchsorted(sought)
+    return np.where(keys[places] == sought, np.append(times, np.inf)[places], np.inf)
+
+
+@one_thread
+def excess_behind(solution: Solution, arrival: Array) -> float:
+    """What the cost gains if the pairs take the times `arrival`; it may be negative."""
+    designed = solution.network.arrival
+    shifts = np.where(np.abs(arrival - designed) <= SAME_TIME * designed, 0.0, arrival - designed)
+    touched = [solution.reactions[i] for i in np.unique(solution.network.senders[shifts != 0])]
+    # A copy does not keep its kernels, which for a large team would fill the memory.
+    return sum(
+        _excess_of(replace(reaction), shifts[reaction.schedule.pairs])
+        for reaction in progress_bar("mismatch", touched)
+    )
