@@ -1,5 +1,8 @@
 """The team that the benchmarks use, and how they time and check."""
 
+import multiprocessing
+import resource
+import sys
 import time
 from dataclasses import dataclass
 
@@ -56,6 +59,22 @@ def in_turns(ours, theirs, repeats):
             results[k] = function()
             best[k] = min(best[k], time.perf_counter() - start)
     return zip(best, results)
+
+
+def _with_peak(function, arguments):
+    result = function(*arguments)
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, result
+    # ru_maxrss would include what the parent held when it forked.
+    with open("/proc/self/status") as status:
+        kilobytes = next(int(row.split()[1]) for row in status if row.startswith("VmHWM"))
+    return kilobytes * 1024 / 1e6, result
+
+
+def peak_memory(function, *arguments):
+    """The megabytes that a fresh process needs to call a function, and the result."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_with_peak, (function, arguments))
 
 
 def error(actual, expected):

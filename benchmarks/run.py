@@ -1,14 +1,14 @@
 """Print every speed figure as a ratio within this run. Arguments choose jobs by name."""
 
+import importlib
 import sys
-
-import analysis
-import peers
-import synthesis
+from pathlib import Path
 
 
 def main(names):
-    jobs = {job.__name__: job for module in (synthesis, analysis, peers) for job in module.JOBS}
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    modules = [importlib.import_module(file.stem) for file in files]
+    jobs = {job.__name__: job for module in modules for job in getattr(module, "JOBS", ())}
     if unknown := set(names) - set(jobs):
         sys.exit(f"there is no job {unknown.pop()}; choose from {', '.join(jobs)}")
     missed = False

@@ -1,9 +1,5 @@
 """How long a design takes, beside the Riccati equations that it cannot avoid."""
 
-import multiprocessing
-import resource
-import sys
-
 import control as ct
 import numpy as np
 import scipy.linalg
@@ -16,6 +12,7 @@ from harness import (
     check,
     faster,
     formation,
+    peak_memory,
     rings,
     timed,
     vehicles,
@@ -27,7 +24,10 @@ import ctrl_delay as cd
 
 def design(team, graph):
     result = cd.synthesize(team, graph, DELAY)
-    return result.cost, result.realize().agents[0]
+    agent = result.realize().agents[0]
+    # The blocks are built on demand, and a design is not done without them.
+    assert agent.blocks
+    return result.cost, agent
 
 
 class Problem:
@@ -35,6 +35,9 @@ class Problem:
 
     def __init__(self, count):
         self.agents, self.Q = vehicles(count), weight(count)
+
+    def team(self):
+        return cd.Team(self.agents, self.Q, np.eye(len(self.agents)), 1, SENSOR, G=NOISE)
 
     def matrices(self, members):
         x = (3 * np.array(members)[:, None] + np.arange(3)).ravel()
@@ -80,43 +83,35 @@ def care(matrices):
     return ct.care(*matrices, method="slycot")
 
 
-def _peak_after_design(count, size):
+def _design_rings(count, size):
     design(formation(count), rings(count, size))
-    if sys.platform == "linux":
-        # ru_maxrss would include what the parent held when it forked.
-        with open("/proc/self/status") as status:
-            return next(int(row.split()[1]) for row in status if row.startswith("VmHWM")) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def memory(job, count, size, most):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        peak = pool.apply(_peak_after_design, (count, size)) / 1e6
+    peak, _ = peak_memory(_design_rings, count, size)
     return Figure(
         f"{job}: memory of the whole process", f"{peak:.0f} MB", f"under {most}", peak < most
     )
 
 
 def ring_30():
-    problem, team, everyone = Problem(30), formation(30), range(30)
-    ours, answer = timed(lambda: design(team, rings(30)), 7)
-    whole, _ = timed(lambda: design(formation(30), rings(30)))
+    problem, everyone = Problem(30), range(30)
+    ours, answer = timed(lambda: design(problem.team(), rings(30)), 15)
     problem.verify(answer, [everyone] * 30, [care(problem.matrices(everyone))] * 30)
     subproblems = [problem.with_pade(i, 4) for i in everyone]
     theirs, solutions = timed(lambda: list(map(care, subproblems)), 2)
     own = [X[3 * i : 3 * i + 3, 3 * i : 3 * i + 3] for i, (X, _, _) in enumerate(solutions)]
     check(sum(map(problem.share, everyone, own)), answer[0], 1e-5)
-    yield faster("Design, ring of 30, beside Padé order 4", ours, theirs, 40)
-    yield faster("  the same, with building the Team", whole, theirs, 0)
+    yield faster("Design, ring of 30, beside Padé order 4", ours, theirs, 100)
 
 
 def ring_200():
-    problem, team = Problem(200), formation(200)
-    ours, answer = timed(lambda: design(team, rings(200)))
+    problem = Problem(200)
+    ours, answer = timed(lambda: design(problem.team(), rings(200)))
     matrices = problem.matrices(range(200))
     theirs, solution = timed(lambda: care(matrices))
     problem.verify(answer, [range(200)] * 200, [solution] * 200)
-    yield at_most("Design, ring of 200, beside one ct.care", ours, theirs, 1.5)
+    yield at_most("Design, ring of 200, beside one ct.care", ours, theirs, 0.6)
     yield memory("Design, ring of 200", 200, 200, 500)
 
 

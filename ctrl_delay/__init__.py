@@ -51,16 +51,22 @@ from ._plots.frequency import (
 from ._plots.gang_of_four import gangof4, gangof4_plot
 from ._plots.kernel import kernel_plot
 from ._plots.network import network_plot
+from ._plots.plan import plan_plot
 from ._plots.windows import stability_windows_plot
+from ._running.runner import Runner
 from ._studies.candidates import Candidate, pade_design
 from ._studies.comparison import PadeComparison, compare_pade
+from ._studies.link_choice import LinkChoice, choose_links
+from ._studies.reach import ReachSweep, reach_sweep
 from ._studies.scoring import Score, mismatch_cost, score
 from ._studies.sweep import CostSweep, cost_sweep
 from ._systems.connections import append, combine_tf, feedback, interconnect, lft, parallel, series
 from ._systems.delay_system import DelaySystem
 from ._systems.elements import FIR, Delay, completion, delay
 from ._team.design import Design, synthesize
+from ._team.input_margins import InputMargin, Margins
 from ._team.loop_shift import LoopShift, loop_shift
+from ._team.plan import Plan, PlannedAgent, finite_horizon
 from ._team.realization import AgentController, Message, Realization
 from ._team.team import Team
 
@@ -78,12 +84,19 @@ __all__ = [
     "DelayWarning",
     "Design",
     "IllPosedError",
+    "InputMargin",
     "LimitError",
+    "LinkChoice",
     "LoopShift",
+    "Margins",
     "Message",
     "NotRationalError",
     "PadeComparison",
+    "Plan",
+    "PlannedAgent",
+    "ReachSweep",
     "Realization",
+    "Runner",
     "Score",
     "Team",
     "agent_plot",
@@ -92,6 +105,7 @@ __all__ = [
     "bode",
     "bode_plot",
     "c2d",
+    "choose_links",
     "combine_tf",
     "compare_pade",
     "completion",
@@ -103,6 +117,7 @@ __all__ = [
     "disk_margins",
     "evalfr",
     "feedback",
+    "finite_horizon",
     "forced_response",
     "frequency_response",
     "gangof4",
@@ -130,10 +145,12 @@ __all__ = [
     "pade_design",
     "parallel",
     "phase_crossover_frequencies",
+    "plan_plot",
     "pole_zero_map",
     "pole_zero_plot",
     "poles",
     "pzmap",
+    "reach_sweep",
     "sample_system",
     "score",
     "series",

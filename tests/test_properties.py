@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import control as ct
 import numpy as np
@@ -27,6 +27,8 @@ class Case:
     graph: np.ndarray
     delay: object
     dt: float
+    real: dict = field(default_factory=dict)
+    clock: float = 0.0
 
     def team(self, order=None, units=None, pace=1.0):
         """The team renumbered, with states times `units` and time divided by `pace`."""
@@ -46,13 +48,16 @@ class Case:
         )
         P = ct.ss(rate * T * A / T.T, T * B, np.vstack([C1, C2]) / T.T, D, self.dt / pace)
         sizes = [(*self.agents[i][2].shape, len(self.agents[i][3])) for i in order]
-        return cd.Team.from_plant(P, *zip(*sizes))
+        factors = {"input_delay": 1 / pace, "output_delay": 1 / pace, "bias": rate}
+        real = {key: [factors[key] * own[i] for i in order] for key, own in self.real.items()}
+        team = cd.Team.from_plant(P, *zip(*sizes), **real)
+        return team.sample(self.clock / pace) if self.clock else team
 
     def design(self):
         return cd.synthesize(self.team(), self.graph, self.delay)
 
 
-def random_case(seed):
+def ideal_case(seed):
     rng = np.random.default_rng(seed)
     count, dt = rng.integers(1, 5), 0.5 * (seed % 4 == 3)
     sizes = [(rng.integers(1, 4), rng.integers(1, 3), rng.integers(1, 3)) for _ in range(count)]
@@ -76,6 +81,35 @@ def random_case(seed):
     return Case(
         [agent(*size) for size in sizes], C1, D12, rng.random((count, count)) < 0.45, delay, dt
     )
+
+
+def random_case(seed):
+    """Every other case has dead times and a bias, and some of those are put on a clock."""
+    case, rng = ideal_case(seed // 2), np.random.default_rng([seed, 1])
+    if seed % 2 == 0:
+        return case
+    count, clock = len(case.agents), 0.25 * (not case.dt and rng.random() < 0.35)
+    if tick := case.dt or clock:
+        delays = tick * rng.integers(0, 3, (2, count))
+    else:
+        delays = rng.uniform(0, 0.6, (2, count)) * (rng.random((2, count)) < 0.6)
+    # One offset shows in the measurements of almost any agent.
+    bias = [rng.choice([0, 0.3]) * np.eye(agent[2].shape[1])[0] for agent in case.agents]
+    real = {"input_delay": delays[0], "output_delay": delays[1], "bias": bias}
+    bounded = np.minimum(case.delay, 1.5)
+    delay = clock * np.round(bounded / clock) if clock else bounded
+    return replace(case, real=real, clock=clock, delay=delay)
+
+
+@pytest.mark.parametrize("seed", SEEDS[1::2])
+def test_a_longer_dead_time_or_a_larger_bias_never_lowers_the_cost(seed):
+    case = random_case(seed)
+    cost = case.design().cost
+    for key, values in case.real.items():
+        for i in range(len(values)):
+            more = list(values)
+            more[i] = 2 * more[i] if key == "bias" else more[i] + (case.dt or case.clock or 0.1)
+            assert replace(case, real=case.real | {key: more}).design().cost >= cost * (1 - 1e-10)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -113,7 +147,7 @@ def test_renumbering_and_units_change_nothing(seed):
         )
         for sizes in (design.team.ncon, design.team.nmeas)
     )
-    points = (np.exp(S),) * 2 if case.dt else (S, S * pace)
+    points = (np.exp(S),) * 2 if design.team.dt else (S, S * pace)
     expected = design.controller(points[0], squeeze=False)[np.ix_(u, y)]
     assert_close(other.controller(points[1], squeeze=False), expected, 1e-7)
     assert cd.score(other, other.controller).cost == pytest.approx(design.cost, rel=1e-6)
@@ -122,13 +156,13 @@ def test_renumbering_and_units_change_nothing(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_two_forms_agree_or_the_papers_is_refused(seed):
     case = random_case(seed)
-    design, points = case.design(), np.exp(S) if case.dt else S
+    design, points = case.design(), np.exp(S) if case.dt or case.clock else S
     assert_close(design.realize("innovation").controller(points), design.controller(points), 1e-8)
     try:
         paper = design.realize("paper").controller
     except ValueError as error:
         assert 'form="innovation"' in str(error)
-        assert case.dt or np.ndim(case.delay) or case.delay > 0.1
+        assert case.dt or case.real or np.ndim(case.delay) or case.delay > 0.1
     else:
         assert_close(paper(points), design.controller(points), 1e-6)
 

@@ -53,6 +53,12 @@ CHOICES = Limit(
     2_000_000,
     'Use method="greedy", offer fewer links, or choose fewer.',
 )
+HORIZON = Limit("samples in a horizon", 1_000_000, "Shorten the horizon, or use a slower clock.")
+MEAN = Limit(
+    "stored numbers, or their worth in work, for the mean of a manoeuvre",
+    200_000_000,
+    "The mean is planned for the whole team at once: shorten the horizon, or split the team.",
+)
 WORK = Limit("billion arithmetic operations in one design", 100_000, _REACH)
 SAMPLED = Limit(
     "states in a sampled realization",
@@ -65,6 +71,7 @@ ROOTS = Limit(
 FREQUENCIES = Limit(
     "frequency points", 2_000_000, "Narrow the range: the delays turn the phase too often in it."
 )
+PANELS = Limit("panels in one figure", 40, "Choose some signals.")
 PICTURED = Limit("agents in one picture", 2_000, "Choose some with the argument agents.")
 PICTURED_LINKS = Limit("links in one picture", 20_000, "Choose some with the argument agents.")
 PIECES = Limit(

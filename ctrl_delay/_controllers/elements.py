@@ -1,5 +1,6 @@
 """What a block can be, beside a plain `Model`. Each holds only the numbers that define it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,4 +50,26 @@ class Convolution:
         return fir_from_parts(self.length, self.shape, self.pieces, self.impulses, **names)
 
 
-Element = Model | DelayLine | Taps | Convolution
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """A discrete state-space system whose matrices at step k are `at(k)`."""
+
+    at: Callable[[int], Model]
+    feedthrough: bool
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingTaps:
+    """A discrete FIR block: `u[k]` adds `taps[k, j] @ u[k]` to `y[k + j]`."""
+
+    taps: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Playback:
+    """A source whose output at step k is `values[k]`."""
+
+    values: Array
+
+
+Element = Model | DelayLine | Taps | Convolution | Varying | VaryingTaps | Playback

@@ -6,6 +6,8 @@ xi' = (A_d + B_d F_d) xi - E Phi L e;   v = (F_d - Floc) xi                  reg
 u   = the local loop's + (h * e) + the delayed v of every ancestor, the agent itself included
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +15,11 @@ import numpy as np
 from .._base import linalg
 from .._base.arrays import Array
 from .._core.model import Model
+from .._synthesis.horizon import VaryingReaction
 from .._synthesis.reaction import Reaction
 from .._synthesis.solution import Solution
-from .elements import Convolution, Taps
-from .local_loop import LocalLoop, local_loop
+from .elements import Convolution, Element, Playback, Taps, Varying, VaryingTaps
+from .local_loop import Gains, LocalLoop, local_loop
 from .shortfall import shortfall_reaction
 from .wiring import Block, Builder, Signal, Wiring
 
@@ -41,49 +44,66 @@ def _groups(reaction: Reaction) -> list[_Group]:
 class _Cause(NamedTuple):
     """A signal that the team reacts to: the innovation, or the shortfall.
 
-    Its reaction starts `lead` ticks into the innovation's. It is `commanded` if the local loop
-    learns of the signal only after the dead time.
+    The local loop learns of a signal with a lead at once, and of any other after the dead time.
     """
 
     signal: Signal
     reaction: Reaction
-    lead: int = 0
-    commanded: bool = True
 
     def taps(self, group: _Group) -> Array:
-        taps = self.reaction.taps(self.commanded)[:-1, group.share]
-        return np.pad(taps, ((self.lead, 0), (0, 0), (0, 0)))[int(group.start) :]
+        reaction = self.reaction
+        taps = (
+            reaction.taps
+            if isinstance(reaction, VaryingReaction)
+            else reaction.taps(not reaction.lead)
+        )
+        padding = [(0, 0)] * (taps.ndim - 3) + [(reaction.lead, 0), (0, 0), (0, 0)]
+        return np.pad(taps[..., :-1, group.share, :], padding)[..., int(group.start) :, :, :]
+
+    def tail(self, step: int = 0) -> Model:
+        """The reaction from `tail_start` on, in the order of the schedule."""
+        reaction = self.reaction
+        if isinstance(reaction, VaryingReaction):
+            return reaction.tail(step)
+        members = reaction.schedule.members
+        states = reaction.last.states_of(members) if len(members) > 1 else None
+        tail = reaction.tail(not reaction.lead)
+        return tail.part(states=states, outputs=reaction.last.inputs_of(members))
+
+
+def _regulator_model(causes: list[_Cause], gain: Array, step: int) -> Model:
+    """From xhat and the causes to `local` and v."""
+    tails = [cause.tail(step) for cause in causes]
+    n = tails[0].nstates
+    return Model(
+        tails[0].A,
+        np.hstack([np.zeros((n, gain.shape[1])), *(tail.B for tail in tails)]),
+        np.vstack([np.zeros((len(gain), n)), tails[0].C]),
+        linalg.block_diag([gain, np.hstack([tail.D for tail in tails])]),
+    )
 
 
 def _regulator(causes: list[_Cause], make: Builder, loop: LocalLoop) -> Block:
     reaction = causes[0].reaction
-    members = reaction.schedule.members
-    states = reaction.last.states_of(members) if len(members) > 1 else None
-    outputs = reaction.last.inputs_of(members)
-    tails = [c.reaction.tail(c.commanded).part(states=states, outputs=outputs) for c in causes]
-    tail = tails[0]
-    model = Model(
-        tail.A,
-        np.hstack([np.zeros((tail.nstates, len(loop.xhat))), *(each.B for each in tails)]),
-        np.vstack([np.zeros((len(make.u), tail.nstates)), tail.C]),
-        linalg.block_diag([loop.gain, np.hstack([each.D for each in tails])]),
-    )
+    at = partial(_regulator_model, causes, loop.gain)
+    first = at(0)
     return make.block(
         "regulator",
         "regulator",
-        model,
+        Varying(at, True) if isinstance(reaction, VaryingReaction) else first,
         [loop.xhat, *(cause.signal for cause in causes)],
-        [make.signal("local", len(make.u)), make.signal("v", tail.noutputs)],
-        state=make.signal("xi", tail.nstates),
+        [make.signal("local", len(make.u)), make.signal("v", first.noutputs - len(make.u))],
+        state=make.signal("xi", first.nstates),
         depends_on_delay=reaction.tail_start > 0,
     )
 
 
-def _early_reaction(causes: list[_Cause], group: _Group) -> Convolution | Taps:
+def _early_reaction(causes: list[_Cause], group: _Group) -> Element:
     """What a group does from its start until the regulator takes over."""
     reaction = causes[0].reaction
     if reaction.problem.time.discrete:
-        return Taps(np.concatenate([cause.taps(group) for cause in causes], axis=2))
+        taps = np.concatenate([cause.taps(group) for cause in causes], axis=-1)
+        return VaryingTaps(taps) if isinstance(reaction, VaryingReaction) else Taps(taps)
     pieces = tuple(
         (stage.start - group.start, kernel.mapped(np.eye(kernel.noutputs)[group.share]))
         for stage, kernel in zip(reaction.schedule.stages, reaction.kernels)
@@ -145,16 +165,47 @@ def _timed_shares(
     return blocks, terms
 
 
+class _AboutMean(Builder):
+    """Makes blocks that work on y and u less their planned means."""
+
+    @property
+    def y(self) -> Signal:
+        return self.signal("y_deviation", len(super().y))
+
+    @property
+    def u(self) -> Signal:
+        return self.signal("u_deviation", len(super().u))
+
+
 def wire(solution: Solution, i: int, with_shortfall: bool = False) -> Wiring:
     """The blocks of agent i. In discrete time they can take its actuator's shortfall too."""
     reaction = solution.reactions[i]
     make = Builder(solution.problem, i)
+    if not isinstance(reaction, VaryingReaction):
+        return _feedback(solution, make, with_shortfall)
+    inner = _feedback(
+        solution, _AboutMean(solution.problem, i), with_shortfall, reaction.kalman_gain
+    )
+    y_mean, u_mean = make.signal("y_mean", len(make.y)), make.signal("u_mean", len(make.u))
+    blocks = [
+        make.block("plan", "gain", Playback(np.hstack(reaction.planned())), [], [y_mean, u_mean]),
+        make.sum("deviation", [make.y, y_mean], inner.y, [1, -1]),
+        *inner.blocks,
+        make.sum("command", [inner.u, u_mean], make.u),
+    ]
+    return replace(inner, blocks=tuple(blocks), y=make.y, u=make.u)
+
+
+def _feedback(
+    solution: Solution, make: Builder, with_shortfall: bool, L: Gains | None = None
+) -> Wiring:
+    i = make.i
+    reaction = solution.reactions[i]
     shortfall = make.signal("shortfall", len(make.u)) if with_shortfall else None
-    loop = local_loop(solution.local[i], make, shortfall)
+    loop = local_loop(solution.local[i], make, shortfall, L)
     causes = [_Cause(loop.e, reaction)]
     if shortfall:
-        lead = int(reaction.source.agent.dead_time)
-        causes.append(_Cause(shortfall, shortfall_reaction(reaction), lead, commanded=False))
+        causes.append(_Cause(shortfall, shortfall_reaction(reaction)))
     regulator = _regulator(causes, make, loop)
     local, v = regulator.outputs
     timing, terms = _timed_shares(causes, make, v)

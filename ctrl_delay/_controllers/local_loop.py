@@ -8,7 +8,8 @@ h is the dead time, and xhat holds the offsets too. The predictor is an FIR bloc
 differential equation it would hide the modes of A.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,10 @@ from .._base.timebase import TimeBase
 from .._core.channels import Exponential, Kernel
 from .._core.model import Model
 from .._synthesis.local import Local
-from .elements import Convolution, Taps
+from .elements import Convolution, Taps, Varying
 from .wiring import Block, Builder, Signal
+
+Gains = Callable[[int], Array]
 
 
 class LocalLoop(NamedTuple):
@@ -49,16 +52,20 @@ def _predictor(own: Local, B: Array, time: TimeBase) -> Convolution | Taps:
     return Taps(taps)
 
 
+def _observer(A: Array, B: Array, C: Array, moved: Array, L: Array) -> Model:
+    inputs = np.hstack([-L, B, (A + L @ C) @ moved])
+    return Model(A + L @ C, inputs, np.eye(len(A)), np.zeros(inputs.shape))
+
+
 def _filter(
-    own: Local, make: Builder, xhat: Signal, e: Signal, past: Sequence[Signal]
+    own: Local, make: Builder, xhat: Signal, e: Signal, past: Sequence[Signal], L: Gains | None
 ) -> list[Block]:
     """The observer and the innovation. `past` is the command, and then any shortfall."""
     A, B, C = own.agent.with_offsets(make.problem.time)
-    L = own.kalman.L
     # A shortfall has moved the state already, so it corrects xhat before xhat is used.
     moved = B if past[1:] else B[:, :0]
-    inputs = np.hstack([-L, B, (A + L @ C) @ moved])
-    observer = Model(A + L @ C, inputs, np.eye(len(A)), np.zeros(inputs.shape))
+    with_gain = partial(_observer, A, B, C, moved)
+    observer = Varying(lambda k: with_gain(L(k)), False) if L else with_gain(own.kalman.L)
     innovation = Model.static(np.hstack([np.eye(len(e)), -C, -C @ moved]))
     return [
         make.block("observer", "observer", observer, [make.y, *past], [xhat], state=xhat),
@@ -66,8 +73,13 @@ def _filter(
     ]
 
 
-def local_loop(own: Local, make: Builder, shortfall: Signal | None = None) -> LocalLoop:
-    """Without dead time this is the controller (6) of the paper's Corollary 1."""
+def local_loop(
+    own: Local, make: Builder, shortfall: Signal | None = None, L: Gains | None = None
+) -> LocalLoop:
+    """Without dead time this is the controller (6) of the paper's Corollary 1.
+
+    Over a finite horizon, `L` gives the Kalman gain of each step.
+    """
     agent = own.agent
     time = make.problem.time
     A = agent.with_offsets(time)[0]
@@ -75,12 +87,12 @@ def local_loop(own: Local, make: Builder, shortfall: Signal | None = None) -> Lo
     e = make.signal("e", len(make.y))
     inputs = [make.u, shortfall] if shortfall else [make.u]
     if not agent.dead_time:
-        return LocalLoop(_filter(own, make, xhat, e, inputs), xhat, e, own.gain, [])
+        return LocalLoop(_filter(own, make, xhat, e, inputs, L), xhat, e, own.gain, [])
     past = [make.signal(f"{signal.name}_past", len(signal)) for signal in inputs]
     pending = make.signal("pending", len(make.u))
     B = np.hstack([agent.B, agent.A @ agent.B]) if shortfall else agent.B
     blocks = [
-        *_filter(own, make, xhat, e, past),
+        *_filter(own, make, xhat, e, past, L),
         make.delay("dead_time", "delay", agent.dead_time, inputs, past),
         make.block("predictor", "fir", _predictor(own, B, time), inputs, [pending]),
     ]

@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._synthesis.reaction import Impulse, Reaction
+from .._synthesis.reaction import Reaction
+from .._synthesis.samples import Impulse
 from .._synthesis.schedule import Schedule
 
 
@@ -30,4 +31,5 @@ def shortfall_reaction(reaction: Reaction) -> Reaction:
     agent = reaction.source.agent
     A, B, _ = agent.with_offsets(reaction.problem.time)
     schedule = _advanced(reaction.schedule, agent.dead_time)
-    return replace(reaction, schedule=schedule, impulse=Impulse(now=B, after=A @ B))
+    impulse = Impulse(now=B, after=A @ B)
+    return replace(reaction, schedule=schedule, impulse=impulse, lead=int(agent.dead_time))

@@ -27,26 +27,30 @@ def _fits(value: Any, shapes: Sequence[tuple[int | None, int | None]]) -> bool:
     )
 
 
-def _diagonal_blocks(M: Array, name: str, names: list[str], shapes: list[Any]) -> list[Array]:
+def _diagonal_blocks(
+    M: Array, name: str, names: list[str], shapes: list[Any], what: str
+) -> list[Array]:
     rows, columns = (owners(sizes) for sizes in zip(*shapes))
     i, j = np.nonzero((M != 0) & (rows[:, None] != columns))
     if len(i):
+        who = listing([names[rows[i[0]]], names[columns[j[0]]]])
         raise AssumptionError(
-            f"{name} couples the noise of {listing([names[rows[i[0]]], names[columns[j[0]]]])}; "
-            "the agents' noises must be independent. Drop the entries between agents, or merge "
-            "those agents into one"
+            f"{name} couples the {what} of {who}, which must be independent. Drop the entries "
+            "between agents, or merge those agents into one"
         )
     return [M[r, c] for r, c in zip(*(slices(sizes) for sizes in zip(*shapes)))]
 
 
-def _one_each(value: Any, name: str, names: list[str], shapes: list[Any]) -> list[Any]:
+def one_each(
+    value: Any, name: str, names: list[str], shapes: list[Any], what: str = "noise"
+) -> list[Any]:
     """One entry for each agent, from one for all, a list, or a matrix for the whole team."""
     count = len(names)
     if _fits(value, shapes):
         return [value] * count
     whole = [None if None in sizes else sum(sizes) for sizes in zip(*shapes)]
     if None not in whole and _fits(value, [(whole[0], whole[1])]):
-        return _diagonal_blocks(real_matrix(value, name), name, names, shapes)
+        return _diagonal_blocks(real_matrix(value, name), name, names, shapes, what)
     if isinstance(value, np.ndarray) and value.ndim:
         is_row = value.shape in ((1, count), (count, 1))
         entries = list(np.asarray(value).ravel() if is_row else value)
@@ -68,7 +72,7 @@ def _noise_inputs(G: Any, names: list[str], dynamics: list[Dynamics]) -> list[Ar
         return [own.B for own in dynamics]
     sizes = [len(own.A) for own in dynamics]
     is_vector = _fits(G, [(1, n) for n in sizes]) and np.ndim(G) == 1
-    each = [G] * len(names) if is_vector else _one_each(G, "G", names, [(n, None) for n in sizes])
+    each = [G] * len(names) if is_vector else one_each(G, "G", names, [(n, None) for n in sizes])
     found = []
     for name, n, value in zip(names, sizes, each):
         M = real_matrix(value, f"G of agent {name!r}")
@@ -113,9 +117,9 @@ def read(
     qs = [own.shape[1] for own in inputs]
     ps = [len(own.C) for own in dynamics]
     given = zip(
-        _one_each(QN, "QN", names, list(zip(qs, qs))),
-        _one_each(RN, "RN", names, list(zip(ps, ps))),
-        [None] * len(names) if NN is None else _one_each(NN, "NN", names, list(zip(qs, ps))),
+        one_each(QN, "QN", names, list(zip(qs, qs))),
+        one_each(RN, "RN", names, list(zip(ps, ps))),
+        [None] * len(names) if NN is None else one_each(NN, "NN", names, list(zip(qs, ps))),
     )
     noises: list[Noise] = []
     labels: list[str] = []

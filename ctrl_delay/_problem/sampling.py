@@ -52,7 +52,7 @@ class _Period:
         at_nodes = list(zip(self.node_weights, flows))
         terms = [weight * (M.T @ W @ M) for weight, M in at_nodes]
         plain = sum(weight * M for weight, M in at_nodes)
-        gramian = sum(terms)
+        gramian = sum(terms[1:], terms[0])
         ramp = sum((self.steps[0] - t) * term for t, term in zip(self.nodes, terms))
         for step, M in zip(self.steps[:-1], flows[_NODES:]):
             plain = plain + M @ plain
@@ -70,6 +70,10 @@ def _weight(problem: Problem, period: _Period) -> Sparse:
     values = np.hstack([flow.reshape(len(flow), -1) for flow in period.flows])
     flows = [scipy.sparse.csr_array((row, (rows, columns))) for row in values]
     return scipy.sparse.csr_array(period.integrals(flows, problem.cost.weight)[1])
+
+
+def integrated_weight(problem: Problem, dt: float) -> Sparse:
+    return _weight(problem, _Period(problem, dt))
 
 
 def _sampled_noise(

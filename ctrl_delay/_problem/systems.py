@@ -124,7 +124,7 @@ def _dead_times(model: Model, name: str) -> tuple[float, float]:
         raise _not_a_dead_time(name, "it holds an FIR block")
     if structure.loops(model):
         raise _not_a_dead_time(name, "it lies inside a feedback loop")
-    after_states = linalg.reachable(model.Dzw, model.Cz.any(axis=1, keepdims=True))[:, 0]
+    after_states = np.any(linalg.reachable(model.Dzw, model.Cz), axis=1)
     if model.Bw[:, after_states].any():
         raise _not_a_dead_time(name, "it lies between two of the agent's states")
     return _common_delay(model, name, "inputs"), _common_delay(model.transposed(), name, "outputs")

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from .._base.arrays import Array
-from .._controllers.elements import DelayLine, Taps
+from .._controllers.elements import DelayLine, Playback, Taps, Varying, VaryingTaps
 from .._core.model import Model
 
 
@@ -87,3 +87,62 @@ class _FIR:
         if not self.feedthrough:
             self.past[self.newest : self.newest + self.width] = u
         self.newest = (self.newest - self.width) % len(self.past)
+
+
+@stepper.register(Varying)
+class _VaryingStateSpace(_StateSpace):
+    def __init__(self, system: Varying, runs: int) -> None:
+        super().__init__(system.at(0), runs)
+        self.system = system
+        self.step = 0
+        self.feedthrough = system.feedthrough
+        self.dynamic = True
+
+    def output(self, u: Array) -> Array:
+        self.model = self.system.at(self.step)
+        return super().output(u)
+
+    def advance(self, u: Array) -> None:
+        super().advance(u)
+        self.step += 1
+
+
+@stepper.register(VaryingTaps)
+class _VaryingFIR:
+    """Each input is spread at once over the outputs to come."""
+
+    feedthrough = dynamic = True
+
+    def __init__(self, fir: VaryingTaps, runs: int) -> None:
+        self.taps = fir.taps
+        self.ahead = np.zeros((fir.taps.shape[1] + 1, fir.taps.shape[2], runs))
+        self.step = 0
+
+    def output(self, u: Array) -> Array:
+        self.ahead[:-1] += self.taps[self.step] @ u
+        return self.ahead[0]
+
+    def advance(self, u: Array) -> None:
+        self.ahead[:-1] = self.ahead[1:]
+        self.step += 1
+
+
+@stepper.register(Playback)
+class _Playback:
+    feedthrough = False
+    dynamic = True
+
+    def __init__(self, source: Playback, runs: int) -> None:
+        self.values = source.values
+        self.step = 0
+
+    def output(self, u: Array) -> Array:
+        if self.step == len(self.values):
+            raise RuntimeError(
+                f"the plan has ended after its {self.step} samples; hand over to a stationary "
+                "design, or call reset to run it again"
+            )
+        return self.values[self.step, :, None]
+
+    def advance(self, u: Array) -> None:
+        self.step += 1

@@ -28,7 +28,7 @@ def split(
     """Batches of items of one kind, whose matrices have `sizes` numbers, the largest first."""
     most = min(_NUMBERS, sizes.sum() / _PARTS) if spread else _NUMBERS
     filling: dict[Hashable, tuple[list[Item], float]] = {}
-    batches = []
+    batches: list[list[Item]] = []
     for k in np.argsort(-sizes, kind="stable").tolist():
         kind = kinds[k] if kinds else None
         batch, held = filling.get(kind, ([], np.inf))

@@ -164,7 +164,7 @@ def across(lq: LQ, P: Array, lengths: Array) -> tuple[Array, Array]:
         return P + interval.Q, interval.F
     H = replace(lq, A=closed, Q=residual).hamiltonian()
     halvings = _halvings(H, lengths)
-    interval = _short_step(H, np.ldexp(lengths, -halvings), halvings.any())
+    interval = _short_step(H, np.ldexp(lengths, -halvings), bool(halvings.any()))
     for done in range(halvings.max()):
         if not (moving := (halvings > done) & interval.F.any(axis=(1, 2))).any():
             break

@@ -48,7 +48,7 @@ class Local:
         return np.hstack([self.regulator.F, -np.eye(len(self.agent.inputs))[:, self.agent.offsets]])
 
 
-def _filter_problem(problem: Problem, agent: Agent) -> LQ:
+def filter_problem(problem: Problem, agent: Agent) -> LQ:
     A, _, C = agent.with_offsets(problem.time)
     B1, D21 = agent.noise.B1, agent.noise.D21
     sensor = D21 @ D21.T
@@ -81,17 +81,20 @@ def _refusal(agent: Agent, failure: Failure) -> ValueError:
     )
 
 
-def _kalman(agent: Agent, dual: LQ, solved: Riccati) -> Kalman:
-    Y = solved.X
+def filter_update(agent: Agent, dual: LQ, Y: Array) -> tuple[Array, Array]:
+    """`V` and `update`, for one covariance or a stack of them."""
     V = dual.curvature(Y)
-    update = np.zeros(dual.B.shape)
-    if dual.time.discrete:
-        update = linalg.solve_positive(V, dual.B.T @ Y + agent.noise.D21 @ agent.noise.direct.T).T
-    return Kalman(Y, solved.F.T, V, update, solved.error)
+    if not dual.time.discrete:
+        return V, np.zeros(dual.B.shape)
+    return V, linalg.solve_positive(V, dual.B.T @ Y + agent.noise.D21 @ agent.noise.direct.T).mT
+
+
+def _kalman(agent: Agent, dual: LQ, solved: Riccati) -> Kalman:
+    return Kalman(solved.X, solved.F.T, *filter_update(agent, dual, solved.X), solved.error)
 
 
 def _filters(problem: Problem) -> list[Kalman]:
-    duals = [_filter_problem(problem, agent) for agent in problem.agents]
+    duals = [filter_problem(problem, agent) for agent in problem.agents]
     sizes = np.array([dual.A.size for dual in duals])
     work = batches.split(range(len(duals)), sizes, False, [dual.B.shape for dual in duals])
     solved = dict(

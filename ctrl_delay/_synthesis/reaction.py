@@ -10,31 +10,18 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import limits, linalg
+from .._base import linalg
 from .._base.arrays import Array
-from .._base.stacks import symmetric
 from .._base.threads import one_thread
 from .._core.channels import Exponential, Kernel
 from .._core.model import Model
 from .._problem.problem import Problem
-from . import hamiltonian
+from . import hamiltonian, samples
 from .local import Local
-from .lq import LQ
 from .regulators import Members, Regulator
+from .samples import Impulse, Response
 from .schedule import Schedule
 from .stages import Stages, Step, backwards, stages_of
-
-
-@dataclass(frozen=True, eq=False)
-class Impulse:
-    """How an impulse in each entry of a signal moves the source's estimate of `[x; d]`.
-
-    In discrete time that is `now` at its own sample, and `after` at the next. In continuous time
-    `now` is zero. For the innovation, `after` is `-L`.
-    """
-
-    now: Array
-    after: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +29,8 @@ class Reaction:
     """The response of `v = u - Floc xhat` to an impulse, on the inputs of the schedule's members.
 
     Time counts from the event, and u is the input as applied. `regulator_of` solves the Riccati
-    equation of a set of agents; the cost needs only that of the `last` stage.
+    equation of a set of agents; the cost needs only that of the `last` stage. An impulse that is no
+    innovation comes `lead` ticks after the innovation that is delivered with it.
     """
 
     problem: Problem
@@ -51,6 +39,7 @@ class Reaction:
     last: Regulator
     regulator_of: Callable[[list[Members]], list[Regulator]]
     impulse: Impulse
+    lead: int = 0
 
     @property
     def source(self) -> Local:
@@ -58,78 +47,51 @@ class Reaction:
 
     @property
     def tail_start(self) -> float:
-        """When the last member can act; from then on the reaction is a state-space system."""
-        return float(self.schedule.earliest.max())
+        return self.schedule.tail_start
 
-    def stages(self, factors: Array) -> Stages | None:
-        """The stages before the last, with all times multiplied by each factor."""
-        if len(self.schedule.stages) == 1:
-            return None
-        return stages_of(self.problem, self.local, self.schedule, self.last, factors)
+    def stages(self, factors: Array) -> tuple[Stages, Array]:
+        """The stages before the last, with times multiplied by each factor, and X after them."""
+        moving = self.schedule.members[: self.schedule.stages[-2].moving]
+        x = self.last.states_of(moving)
+        return stages_of(self.problem, self.local, self.schedule, factors), self.last.X[
+            x[:, None], x
+        ]
 
-    def local_gain(self, members: Array) -> Array:
-        """`Floc`: what some agents would do with their own estimates alone."""
-        return linalg.block_diag([self.local[j].regulator.F for j in members.tolist()])
-
-    def _at_start(self, stages: Stages | None) -> tuple[Array, Array]:
-        """The entries of the source's `[x; d]` that the first stage has, and where it has them."""
-        n = len(self.source.agent.A)
-        if stages is None:
-            return np.arange(n), self.last.states_of(self.schedule.members[:1])
-        count = stages.noffsets(0)
-        return np.arange(n + count), (np.arange(n + count) + count) % (n + count)
-
-    def _first_sample(self, stages: Stages | None, P: Array) -> tuple[Array, Array, Array]:
-        """In discrete time: the input at sample 0, the state at sample 1, and the cost matrix."""
-        agent, n = self.source.agent, len(self.source.agent.A)
-        entries, places = self._at_start(stages)
-        if stages is None:
-            lq = whole = self.last.lq
-            inputs, own = slice(None), self.last.inputs_of(self.schedule.members[:1])
-            cross = np.vstack([whole.N[places], whole.R[own[agent.offsets]]])
-        else:
-            lq, whole, inputs = stages.problem(0), stages.lq, stages.inputs[0]
-            cross = np.vstack([whole.N[:n], whole.R[agent.offsets]])
-        after = self.impulse.after[entries]
-        free = P[..., places] @ after
-        slope = cross[:, inputs].T @ self.impulse.now + lq.B.T @ free
-        if stages is None:
-            u = -self.last.inverse_curvature @ slope
-        else:
-            u = -linalg.solve_positive(lq.curvature(P), slope)
-        x = lq.B @ u
-        x[..., places, :] += after
-        return u, x, after.T @ free[..., places, :] + slope.mT @ u
-
-    def cost(self, stages: Stages | None, P: Array | None) -> tuple[Array, float]:
+    def cost(self, stages: Stages | None = None, P: Array | None = None) -> tuple[Array, float]:
         """The source's share of the cost in each case, and the size of the terms that sum to it.
 
-        The share is `trace(C1 Y C1') + trace(L' P L V)`, with `P` the cost to go at the start.
+        The share is `trace(C1 Y C1') + trace(L' P L V)`, with `P` the cost to go at the start. It
+        is the last stage's own where there is no other.
         """
-        kalman = self.source.kalman
-        P = self.last.X[None] if P is None else P
-        entries, places = self._at_start(stages)
-        after = self.impulse.after[entries]
+        V, last, source = self.source.kalman.V, self.last, self.schedule.members[:1]
+        P = last.X[None] if P is None else P
+        places = stages.places if stages else last.states_of(source)
+        after = self.impulse.after[: len(places)]
         own = P[:, places[:, None], places]
-        energy = (
-            self._first_sample(stages, P)[2]
-            if self.problem.time.discrete
-            else after.T @ own @ after
-        )
+        if not self.problem.time.discrete:
+            energy = after.T @ own @ after
+        elif stages:
+            energy = samples.first_sample(stages.problem(0), stages.cross, places, self.impulse, P)[
+                2
+            ]
+        else:
+            offsets = last.inputs_of(source)[self.source.agent.offsets]
+            cross = np.vstack([last.lq.N[places], last.lq.R[offsets]])
+            inverse = last.inverse_curvature
+            energy = samples.first_sample(last.lq, cross, places, self.impulse, P, inverse)[2]
         errors = estimation_terms(self.source)
-        size = np.abs(errors).sum() + np.vdot(
-            abs(after).T @ abs(own).max(axis=0) @ abs(after), abs(kalman.V)
-        )
-        return errors.sum() + (energy * kalman.V).sum(axis=(1, 2)), float(size)
+        size = abs(errors).sum() + np.vdot(abs(after).T @ abs(own).max(axis=0) @ abs(after), abs(V))
+        return errors.sum() + (energy * V).sum(axis=(1, 2)), float(size)
 
     @cached_property
-    def _passes(self) -> tuple[Stages | None, Array, list[Step]]:
-        """The stages, the cost to go at the start, and the step over each."""
-        if (stages := self.stages(np.ones(1))) is None:
-            return None, self.last.X, []
+    def _passes(self) -> tuple[Stages | None, list[Step]]:
+        """The stages, and the step over each."""
+        if len(self.schedule.stages) == 1:
+            return None, []
+        stages, X = self.stages(np.ones(1))
         steps: list[Step] = []
-        (P,) = backwards([stages], steps)
-        return stages, P[0], steps[::-1]
+        backwards([(stages, X)], steps)
+        return stages, steps[::-1]
 
     def _size_of(self, k: int) -> int:
         """The number of states that move in stage k."""
@@ -145,11 +107,11 @@ class Reaction:
     @cached_property
     def _states(self) -> list[Array]:
         """In continuous time, the state at the start of each stage."""
-        stages, _, steps = self._passes
-        entries, places = self._at_start(stages)
-        size = len(self.last.X) if stages is None else len(stages.units_of(0))
+        stages, steps = self._passes
+        places = stages.places if stages else self.last.states_of(self.schedule.members[:1])
+        size = len(stages.units_of(0)) if stages else len(self.last.X)
         x = np.zeros((size, self.impulse.after.shape[1]))
-        x[places] = self.impulse.after[entries]
+        x[places] = self.impulse.after[: len(places)]
         states = [x]
         if stages is not None:
             for k, step in enumerate(steps):
@@ -162,17 +124,19 @@ class Reaction:
         moving = self.schedule.members[: self.schedule.stages[k].moving]
         identity = np.eye(stages.inputs[k].stop)
         offsets = identity[:, stages.offsets[: stages.noffsets(k)]]
-        return np.hstack([offsets, -self.local_gain(moving)]), identity[:, stages.inputs[k]]
+        return np.hstack([offsets, -samples.local_gain(self.local, moving)]), identity[
+            :, stages.inputs[k]
+        ]
 
     def _regulated_kernel(self, k: int, regulator: Regulator, length: float) -> Kernel:
         """A stage in which all who move act: `Ac` decays from its start, and `Ac'` from its end."""
-        P, Phi, _ = self._passes[2][k]
+        P, Phi, _ = self._passes[1][k]
         moving = self.schedule.members[: self.schedule.stages[k].moving]
         order, rows = np.argsort(regulator.states_of(moving)), regulator.inputs_of(moving)
         x = self._states[k]
         costate = (P[np.ix_(order, order)] - regulator.X) @ (Phi @ x)[order]
         Ac, W = regulator.Ac, regulator.gramian
-        Fv = (regulator.F - self.local_gain(np.sort(moving)))[rows]
+        Fv = (regulator.F - samples.local_gain(self.local, np.sort(moving)))[rows]
         late = Exponential(Ac.T, costate, -Fv @ W - regulator.costate_gain[rows], from_end=True)
         if not Fv.any():
             return Kernel(length, (late,))
@@ -183,7 +147,7 @@ class Reaction:
     @one_thread
     def kernels(self) -> list[Kernel]:
         """In continuous time, v of the moving members during each stage but the last."""
-        stages, _, steps = self._passes
+        stages, steps = self._passes
         if stages is None:
             return []
         early = self.schedule.stages[:-1]
@@ -203,52 +167,23 @@ class Reaction:
 
     @cached_property
     @one_thread
-    def _samples(self) -> tuple[Array, Array, Array]:
-        """In discrete time: v and the source's `[x; d]` up to `tail_start`, and the next x."""
-        stages, P, steps = self._passes
-        members, count = self.schedule.members, int(self.tail_start) + 1
-        limits.SAMPLED.check(count)
-        u, x, _ = self._first_sample(stages, P)
-        if stages is None:
-            return u[None, self.last.inputs_of(members)], np.zeros(0), x
-        v = np.zeros((count + 1, len(self.last.u), x.shape[1]))
-        v[0, stages.inputs[0]] = u
-        own = np.zeros((count + 1, *self.impulse.after.shape))
-        n, now = len(self.source.agent.A), 1
-        for k, step in enumerate(steps):
-            lq, (from_state, from_input) = stages.problem(k), self._correction(stages, k)
-            for F in _gains(lq, step.P_end, int(stages.lengths[k, 0])):
-                v[now, : len(from_state)] = (from_state + from_input @ F) @ x
-                own[now, :n] = x[stages.noffsets(k) :][:n]
-                x = (lq.A + lq.B @ F) @ x
-                now += 1
-            x = stages.leaving(k, x, self._size_of(k + 1))
-        own[now, :n] = x[:n]
-        own[1:, n:] = self.impulse.after[n:]
-        x = self._into_last(x)
-        if now < count:
-            v[now] = self._tail_gain[self.last.inputs_of(members)] @ x
-            x = self.last.Ac @ x
-        return v[:count], own[:count], x
+    def _response(self) -> Response:
+        stages = samples.through_tail(self.problem, self.local, self.schedule)
+        x = self.last.states_of(self.schedule.members)
+        return samples.respond(
+            stages, self.last.X[None, x[:, None], x], self.impulse, np.full(1, np.inf)
+        )
 
     def taps(self, commanded: bool) -> Array:
-        """In discrete time, v at the samples from 0 to `tail_start`.
-
-        A command is computed from a prediction that the innovation reaches one sample after the
-        dead time. Until then, what the source must add to it is all of its input.
-        """
-        v, own, _ = self._samples
-        if commanded and (wait := int(self.source.agent.dead_time)):
-            v = v.copy()
-            gain, rows = self.source.gain, len(self.source.gain)
-            v[: wait + 1, :rows] += gain @ own[: wait + 1]
-            v[: int(self.schedule.acts[0]), :rows] = 0
-        return v
+        """In discrete time, v at the samples from 0 to `tail_start`."""
+        return samples.corrections(
+            self._response, self.impulse, self.local, self.schedule, commanded
+        )[0]
 
     @cached_property
     def _tail_gain(self) -> Array:
         """`F - Floc` of the last stage."""
-        return self.last.F - self.local_gain(np.array(self.last.members))
+        return self.last.F - samples.local_gain(self.local, np.array(self.last.members))
 
     def tail(self, commanded: bool) -> Model:
         """The reaction from `tail_start` on, with the states and the outputs of the last regulator.
@@ -260,17 +195,9 @@ class Reaction:
             D[self.last.inputs_of(self.schedule.members)] = self.taps(commanded)[-1]
         if len(self.last.members) == 1:
             return Model.static(D)
-        x = self._samples[2] if self.problem.time.discrete else self._states[-1]
+        discrete = self.problem.time.discrete
+        x = self._into_last(self._response.x[0, -1]) if discrete else self._states[-1]
         return Model(self.last.Ac, x, self._tail_gain, D)
-
-
-def _gains(lq: LQ, P: Array, count: int) -> list[Array]:
-    """The gain at each of `count` samples before the cost to go is `P`."""
-    gains = []
-    for _ in range(count):
-        gains.append(F := lq.gain(P))
-        P = symmetric(lq.Q + lq.A.T @ P @ lq.A + (lq.A.T @ P @ lq.B + lq.N) @ F)
-    return gains[::-1]
 
 
 def estimation_terms(own: Local) -> Array:

@@ -167,7 +167,7 @@ def ric(problems: LQ, screen: bool = True) -> list[Riccati | Failure]:
             X = np.zeros(plain.A.shape)
             errors = np.full(len(X), np.inf)
         failures = {}
-        for k in np.flatnonzero(np.isinf(errors)):
+        for k in np.flatnonzero(np.isinf(errors)).tolist():
             found = _by_robust_solvers(balanced[k], weights[k], X[k], screen)
             X[k] = 0 if isinstance(found, Failure) else found
             failures[k] = found if isinstance(found, Failure) else None

@@ -40,6 +40,11 @@ class Schedule:
     def source(self) -> int:
         return int(self.members[0])
 
+    @property
+    def tail_start(self) -> float:
+        """When the last member can act; from then on the reaction is a state-space system."""
+        return float(self.earliest.max())
+
     def acting(self, stage: Stage) -> Array:
         return self.members[int(stage.waits) : stage.moving]
 

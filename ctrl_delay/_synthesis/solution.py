@@ -14,8 +14,9 @@ from .._problem.network import Network
 from .._problem.problem import Problem
 from . import batches
 from .local import Local
-from .reaction import Impulse, Reaction
+from .reaction import Reaction
 from .regulators import Members, Regulator, regulators
+from .samples import Impulse
 from .schedule import Schedule, schedule
 from .stages import Stages, backwards
 
@@ -98,19 +99,19 @@ def shares(
     staged = [k for k, reaction in enumerate(reactions) if len(reaction.schedule.stages) > 1]
     with one_thread:
         for k in set(range(len(reactions))) - set(staged):
-            costs[k], terms[k] = reactions[k].cost(None, None)
+            costs[k], terms[k] = reactions[k].cost()
         work = np.array([_stage_work(reactions[k].problem, reactions[k].schedule) for k in staged])
         executor = executor if work.sum() * len(factors) > _WORTH_SENDING else None
-        prepared: dict[int, Stages | None] = {}
+        prepared: dict[int, tuple[Stages, Array]] = {}
 
-        def prepare(batch: list[int]) -> list[Stages | None]:
+        def prepare(batch: list[int]) -> list[tuple[Stages, Array]]:
             prepared.update((k, reactions[k].stages(factors)) for k in batch)
             return [prepared[k] for k in batch]
 
         sizes = (work / _PER_STAGE) ** (2 / 3) * len(factors)
         work_list = batches.split(staged, sizes, executor is not None)
         for k, P in batches.run("stages", work_list, prepare, backwards, executor):
-            costs[k], terms[k] = reactions[k].cost(prepared.pop(k), P)
+            costs[k], terms[k] = reactions[k].cost(prepared.pop(k)[0], P)
     return costs, terms
 
 

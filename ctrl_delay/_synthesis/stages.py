@@ -20,7 +20,6 @@ from .._problem.problem import Problem
 from . import doubling
 from .local import Local
 from .lq import LQ, control_problem
-from .regulators import Regulator
 from .schedule import Schedule
 
 
@@ -36,19 +35,31 @@ class Step(NamedTuple):
 class Stages:
     """All stages of one innovation but the last, as plain arrays that can go to another process.
 
-    `lq` is the problem of the last of them with all its members' inputs, and `X` the cost to go at
-    its end. Stage k has `nstates[k]` of those states, and the inputs `inputs[k]`. `lengths` has a
-    row for each stage, and a column for each case of a sweep.
+    `lq` is the problem of the last of them with all its members' inputs. Stage k has `nstates[k]`
+    of those states, and the inputs `inputs[k]`. `lengths` has a row for each stage, and a column
+    for each case of a sweep. The source has `nsource` states, and all members `ninputs` inputs.
     """
 
     lq: LQ
-    X: Array
     units: Array
     offsets: Array
     offset_units: Array
     nstates: list[int]
     inputs: list[slice]
     lengths: Array
+    nsource: int
+    ninputs: int
+
+    @property
+    def places(self) -> Array:
+        """Where the first stage has the source's states, and then any offsets."""
+        count = self.noffsets(0)
+        return (np.arange(self.nsource + count) + count) % (self.nsource + count)
+
+    @property
+    def cross(self) -> Array:
+        """The weight between the source's `[x; d]` and the inputs of the first stage."""
+        return np.vstack([self.lq.N[: self.nsource], self.lq.R[self.offsets]])[:, self.inputs[0]]
 
     def noffsets(self, k: int) -> int:
         """How many offsets lead the states of stage k."""
@@ -87,18 +98,19 @@ class Stages:
     def leaving(self, k: int, x: Array, size: int) -> Array:
         """The state at the start of the next stage, which has `size` entries without offsets."""
         kept = self.noffsets(k + 1) if k + 1 < len(self.nstates) else 0
-        return np.pad(x[self.noffsets(k) - kept :], ((0, size - self.nstates[k]), (0, 0)))
+        padding = [(0, 0)] * x.ndim
+        padding[-2] = (0, size - self.nstates[k])
+        return np.pad(x[..., self.noffsets(k) - kept :, :], padding)
 
 
 def stages_of(
-    problem: Problem, local: Sequence[Local], schedule: Schedule, last: Regulator, factors: Array
+    problem: Problem, local: Sequence[Local], schedule: Schedule, factors: Array
 ) -> Stages:
     """The stages of a schedule that has more than one, with its times multiplied by each factor."""
     early = schedule.stages[:-1]
     members = schedule.members[: early[-1].moving]
     own = local[schedule.source]
     lq = own.regulator.lq if len(members) == 1 else control_problem(problem, members)
-    x = last.states_of(members)
     units = np.concatenate([local[j].regulator.riccati.units for j in members.tolist()])
     nstates = problem.nstates[members].cumsum().tolist()
     ncon = problem.ncon[members].cumsum().tolist()
@@ -116,13 +128,14 @@ def stages_of(
         offset_units[offset_units == 0] = 1
     return Stages(
         lq,
-        last.X[x[:, None], x],
         units,
         offsets,
         offset_units,
         [nstates[stage.moving - 1] for stage in early],
         [slice(ncon[0] * stage.waits, ncon[stage.moving - 1]) for stage in early],
         starts[1:] - starts[:-1],
+        nstates[0],
+        int(problem.ncon[schedule.members].sum()),
     )
 
 
@@ -151,12 +164,16 @@ def _across(batch: list[tuple[Stages, int]], ends: Array) -> tuple[Array, Array]
 
 
 @one_thread
-def backwards(batch: Sequence[Stages], steps: list[Step] | None = None) -> list[Array]:
-    """Each one's cost to go at the start, case by case. Stages of one shape are solved together.
+def backwards(
+    problems: Sequence[tuple[Stages, Array]], steps: list[Step] | None = None
+) -> list[Array]:
+    """For stages with the cost to go at their end: that at their start, case by case.
 
-    `steps` collects the step over each stage, from the last to the first.
+    Stages of one shape are solved together. `steps` collects the step over each stage, from the
+    last to the first.
     """
-    P = [np.broadcast_to(stages.X, (stages.lengths.shape[1], *stages.X.shape)) for stages in batch]
+    batch = [stages for stages, _ in problems]
+    P = [np.broadcast_to(X, (stages.lengths.shape[1], *X.shape)) for stages, X in problems]
     by_shape: dict[tuple[int, int, int], list[tuple[int, int]]] = {}
     for which, stages in enumerate(batch):
         for k in range(len(stages.nstates)):

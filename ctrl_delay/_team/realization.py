@@ -1,9 +1,8 @@
 """The controller agent by agent, as blocks."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import overload
 
 import control as ct
 
@@ -14,6 +13,7 @@ from .._controllers.wiring import Signal, Wiring, labels_of, system_of
 from .._running.onboard import FillName, onboard_of
 from .._running.runner import Runner
 from .._systems.namesakes import namesake
+from .agents import Agents
 
 
 @dataclass(frozen=True)
@@ -224,41 +224,6 @@ class AgentController(Lazy):
         return signal.name if signal.agent == self.name else f"{signal.name} of {signal.agent}"
 
 
-class Agents(Lazy, Sequence[AgentController]):
-    """The agents' controllers by position or by name."""
-
-    def __init__(self, form: Form) -> None:
-        self._form = form
-
-    @cached_property
-    def _by_name(self) -> dict[str, AgentController]:
-        names = self._form.solution.problem.names
-        return {name: AgentController(self._form, i) for i, name in enumerate(names)}
-
-    def __len__(self) -> int:
-        return len(self._form.solution.problem)
-
-    @overload
-    def __getitem__(self, key: int | str) -> AgentController: ...
-
-    @overload
-    def __getitem__(self, key: slice) -> list[AgentController]: ...
-
-    def __getitem__(self, key: int | str | slice) -> AgentController | list[AgentController]:
-        names = self._form.solution.problem.names
-        if isinstance(key, slice):
-            return [self._by_name[name] for name in names[key]]
-        if isinstance(key, str) and key not in self._by_name:
-            raise KeyError(f"there is no agent named {key!r}; the names are {list(names)}")
-        return self._by_name[key if isinstance(key, str) else names[key]]
-
-    def __iter__(self) -> Iterator[AgentController]:
-        return iter(self._by_name.values())
-
-    def __repr__(self) -> str:
-        return f"<controllers of {len(self)} agents, {self._form.name} form>"
-
-
 class Realization(Lazy):
     """The controller as each agent's blocks; `Design.realize` makes it.
 
@@ -279,9 +244,11 @@ class Realization(Lazy):
         return self._form.name
 
     @cached_property
-    def agents(self) -> Agents:
+    def agents(self) -> Agents[AgentController]:
         """Each `AgentController`, by position or by name."""
-        return Agents(self._form)
+        return Agents(
+            AgentController(self._form, i) for i in range(len(self._form.solution.problem))
+        )
 
     @property
     def controller(self) -> ct.LTI:

@@ -1,7 +1,7 @@
 """The problem: agents with separate dynamics and one shared cost."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Literal, Self, TypeAlias
 
 import control as ct
 import numpy as np
@@ -17,7 +17,7 @@ from .._problem.problem import Problem
 from .._synthesis.local import local_designs
 from .._synthesis.solution import Solver
 
-Matrix = ArrayLike | scipy.sparse.sparray
+Matrix: TypeAlias = ArrayLike | scipy.sparse.sparray
 ForEach = ArrayLike | Sequence[ArrayLike]
 
 

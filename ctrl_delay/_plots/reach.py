@@ -1,0 +1,20 @@
+"""The cost against the reach."""
+
+import control as ct
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._base.arrays import Array
+from .figures import axes_or_new
+
+
+def reach_plot(reaches: Array, costs: Array, nstates: Array, ax: Axes | None) -> ct.ControlPlot:
+    ax = axes_or_new(ax)
+    lines = np.empty(1, object)
+    lines[0] = ax.plot(reaches, costs, "o-")
+    ax.set_xticks(reaches, [f"{reach}\n({count})" for reach, count in zip(reaches, nstates)])
+    ax.set_xlabel("Reach [links] (states of the largest controller)")
+    ax.set_ylabel("Cost (squared H2 norm)")
+    ax.set_title("Optimal cost against the reach")
+    ax.grid(True, alpha=0.4)
+    return ct.ControlPlot(lines, np.array([[ax]]), ax.figure)

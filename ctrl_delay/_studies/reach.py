@@ -1,0 +1,125 @@
+"""The optimal cost against the reach."""
+
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import control as ct
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._base.arrays import Array, whole_number
+from .._base.tables import Table, Tabular
+from .._plots.reach import reach_plot
+from .._problem import network
+from .._problem.links import read_delay, read_graph
+from .._synthesis.cost import team_cost
+from .._synthesis.solution import Solution
+from .._team.design import Delays, Graph
+from .._team.team import Team, solver_for
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReachSweep(Tabular):
+    """The result of `reach_sweep`. It prints as a table.
+
+    Attributes
+    ----------
+    reaches : array
+        In rising order. Reach 0 is no communication.
+    costs : array
+        The optimal cost at each.
+    nstates : array
+        The most states that one agent's observer and regulator have.
+    senders : array
+        The most agents that one agent hears.
+
+    Examples
+    --------
+    >>> import control as ct, networkx as nx, numpy as np, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 5, np.eye(5) + 0.5, np.eye(5), 1, 0.1)
+    >>> cd.reach_sweep(team, nx.path_graph(5), 0.1, [0, 1, 2]).senders.tolist()
+    [0, 2, 4]
+    """
+
+    reaches: Array
+    costs: Array
+    nstates: Array
+    senders: Array
+
+    def plot(self, ax: Axes | None = None) -> ct.ControlPlot:
+        """Plot the cost against the reach, with the size of the largest controller at each.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        ControlPlot
+        """
+        return reach_plot(self.reaches, self.costs, self.nstates, ax)
+
+    def _table(self) -> Table:
+        excess = 100 * (self.costs - self.costs[-1]) / (self.costs[-1] or 1)
+        columns = zip(self.reaches, self.costs, excess, self.nstates, self.senders)
+        rows = [
+            (str(k), f"{cost:#.8g}", f"{e:#.3g}", str(n), str(s)) for k, cost, e, n, s in columns
+        ]
+        return Table(rows, ("reach", "cost", "% above the last", "most states", "most senders"))
+
+
+def _most_states(solution: Solution) -> int:
+    return max(
+        len(r.source.kalman.L) + len(r.last.X) * (len(r.last.members) > 1)
+        for r in solution.reactions
+    )
+
+
+def reach_sweep(
+    team: Team,
+    graph: Graph,
+    delay: Delays,
+    reaches: Iterable[int] = (0, 1, 2, 3),
+    *,
+    round_up: bool = False,
+    strictly_proper: bool = False,
+    executor: Executor | None = None,
+) -> ReachSweep:
+    """The optimal cost, and the size of the controllers, for each of several reaches.
+
+    Parameters
+    ----------
+    team, graph, delay, round_up, strictly_proper, executor
+        As in `synthesize`.
+    reaches : list of int
+        The numbers of links that an innovation may travel.
+
+    Returns
+    -------
+    ReachSweep
+
+    Examples
+    --------
+    >>> import control as ct, networkx as nx, numpy as np, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 5, np.eye(5) + 0.5, np.eye(5), 1, 0.1)
+    >>> costs = cd.reach_sweep(team, nx.path_graph(5), 0.1).costs
+    >>> bool((np.diff(costs) < 0).all())
+    True
+    """
+    problem = solver_for(team).problem
+    given = reaches if isinstance(reaches, Iterable) else [reaches]
+    rising = sorted({whole_number(reach, "a reach") for reach in given})
+    if not rising:
+        raise ValueError("reaches is empty; give whole numbers, such as range(4)")
+    links = read_graph(graph, problem.names)
+    seconds = read_delay(delay, graph, links, problem.names)
+    rows = []
+    # The largest comes first, so that one past a limit is refused before any work.
+    for reach in rising[::-1]:
+        limited = network.connect(problem, links, seconds, reach, round_up)
+        solution = solver_for(team).solve(limited, strictly_proper, executor)
+        senders = np.bincount(limited.receivers).max() - 1
+        rows.append((team_cost(solution, executor).checked(), _most_states(solution), senders))
+    return ReachSweep(np.array(rising), *map(np.array, zip(*rows[::-1])))

@@ -1,0 +1,115 @@
+"""The search for the best subset of links."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.progress import progress_bar
+from .._problem.links import Links
+from .._problem.network import Network, connect, silent
+from .schedule import Schedule, schedule
+from .solution import Solver, shares
+
+Subset = frozenset[int]
+
+# A gain below this fraction of the last is rounding, and no reason for an exchange.
+_NO_SAVING = 1e-12
+
+# Subsets are costed this many at a time, so that their equations are solved in batches.
+_AT_ONCE = 256
+
+# Each round of exchanges lowers the cost, and few are ever needed.
+_ROUNDS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class SubsetCosts:
+    """The optimal cost with any subset of the links on offer.
+
+    A source's share depends only on who hears it and when, so it is solved once for each such case.
+    """
+
+    solver: Solver
+    offered: Links
+    delay: float | Array
+    reach: int | None
+    round_up: bool
+    strictly_proper: bool
+    executor: Executor | None
+    _shares: dict[tuple[int, bytes, bytes], float] = field(default_factory=dict)
+
+    def network(self, subset: Iterable[int]) -> Network:
+        chosen = np.array(sorted(subset), int)
+        delay = self.delay[chosen] if isinstance(self.delay, np.ndarray) else self.delay
+        return connect(
+            self.solver.problem, self.offered.part(chosen), delay, self.reach, self.round_up
+        )
+
+    def _sums(self, cases: list[list[tuple[Network, int]]]) -> Array:
+        """For each case, the sum of the shares of some sources on their networks."""
+        problem = self.solver.problem
+        keys = [[(i, *_listeners(network, i)) for network, i in case] for case in cases]
+        new: dict[tuple[int, bytes, bytes], Schedule] = {}
+        for key, (network, i) in zip(itertools.chain(*keys), itertools.chain(*cases)):
+            if key not in self._shares and key not in new:
+                new[key] = schedule(problem, network, i, self.strictly_proper)
+        costs, _ = shares(
+            self.solver.reactions(list(new.values()), self.executor), np.ones(1), self.executor
+        )
+        self._shares.update(zip(new, costs[:, 0].tolist()))
+        return np.array([sum(self._shares[key] for key in own) for own in keys])
+
+    def savings(self, subsets: Iterable[Subset]) -> Array:
+        """What each subset saves beside no links at all. Only a link's senders can save."""
+        nobody = silent(self.solver.problem)
+        found = [np.zeros(0)]
+        remaining = iter(subsets)
+        while networks := [self.network(own) for own in itertools.islice(remaining, _AT_ONCE)]:
+            senders = [np.unique(network.links.senders).tolist() for network in networks]
+            alone = self._sums([[(nobody, i) for i in own] for own in senders])
+            linked = self._sums([[(net, i) for i in own] for net, own in zip(networks, senders)])
+            found.append(alone - linked)
+        return np.concatenate(found)
+
+    def others(self, chosen: Subset) -> list[int]:
+        return [k for k in range(len(self.offered)) if k not in chosen]
+
+    def best_addition(self, chosen: Subset) -> tuple[Subset, float]:
+        options = [chosen | {k} for k in self.others(chosen)]
+        savings = self.savings(options)
+        return options[int(np.argmax(savings))], float(savings.max())
+
+
+def _listeners(network: Network, i: int) -> tuple[bytes, bytes]:
+    pairs = network.pairs(i)
+    return network.receivers[pairs].tobytes(), network.arrival[pairs].tobytes()
+
+
+def _subsets(offered: int, count: int) -> Iterator[Subset]:
+    return map(frozenset, itertools.combinations(range(offered), count))
+
+
+def exhaustive(costs: SubsetCosts, count: int) -> Subset:
+    subsets = list(_subsets(len(costs.offered), count))
+    return subsets[int(np.argmax(costs.savings(progress_bar("choices", subsets))))]
+
+
+def greedy(costs: SubsetCosts, count: int) -> Subset:
+    """Add the best link `count` times; then exchange one link for another while that saves."""
+    chosen: Subset = frozenset()
+    saving = 0.0
+    for _ in progress_bar("links", range(count)):
+        chosen, saving = costs.best_addition(chosen)
+    for _ in range(_ROUNDS):
+        before = chosen
+        for link in progress_bar("exchanges", sorted(before)):
+            exchanged, better = costs.best_addition(chosen - {link})
+            if better > saving * (1 + _NO_SAVING):
+                chosen, saving = exchanged, better
+        if chosen == before:
+            break
+    return chosen
