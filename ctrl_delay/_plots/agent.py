@@ -1,232 +1,198 @@
-"""The picture of one agent's controller. Blocks have set places; wires follow the wiring."""
+"""The picture of one agent's controller. Parts have set places; wires follow the wiring."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 from matplotlib.figure import Figure
 
-from .._controllers.wiring import Block, Signal
-from .._team.realization import AgentController, wiring_of
-from .router import DOWN, LEFT, RIGHT, UP, Pin, Point, moved, route
-from .sheet import GREEN, WHITE, Sheet
-from .text import literal
+from .._controllers.wiring import Signal
+from .._team.realization import AgentController, form_of, wiring_of
+from .agent_parts import Diagram, Part, diagram, terms_of
+from .agent_places import Box, Places, places
+from .agent_texts import FRAMED, MEANINGS, SYMBOLS, Texts, receiver_entry, sliced
+from .router import RIGHT, UP, Pin, Point, Source, moved, route
+from .sheet import DARK_GREY, WHITE, Sheet, seconds, shown_name
 
-# Links are drawn as one block if they have one delay, or are more than this.
-_SEPARATE_LINKS = 3
-
-_SYMBOLS = {
-    "y": "y",
-    "u": "u",
-    "eta": r"\eta",
-    "nu_tilde": r"\tilde{\nu}",
-    "nu": r"\nu",
-    "xhat": r"\hat{x}",
-    "e": "e",
-    "v": "v",
-    "local": r"F\hat{x}",
-    "message": "v",
-}
-
-# The formula and the word on a block.
-_CAPTIONS = {
-    "Pi_u": (r"$\Pi_u$", "FIR"),
-    "Pi_b": (r"$\Pi_b$", "FIR"),
-    "advance": (r"$Ce^{A\tau}$", "advance"),
-    "innovation": (r"$y - C\hat{x}$", "innovation"),
-}
+# With more senders or receivers than this, one stands for all, and a list gives up to so many.
+_MOST_DRAWN = 3
+_MOST_LISTED = 48
 
 
-@dataclass(frozen=True)
-class _Box:
-    """A block's place, half its size, and the way its signals flow."""
-
-    centre: Point
-    half: Point = (4, 2)
-    flow: Point = RIGHT
-
-    @property
-    def is_round(self) -> bool:
-        return self.half == (1, 1)
-
-    @property
-    def cells(self) -> list[Point]:
-        xs, ys = (range(c - h, c + h + 1) for c, h in zip(self.centre, self.half))
-        return list(product(xs, ys))
-
-    def pins(self, side: int, count: int) -> list[Pin]:
-        """Pins from top to bottom on the side where the flow enters (-1) or leaves (1)."""
-        (x, y), flow = self.centre, self.flow
-        if self.is_round:
-            return [(moved(self.centre, h, side), h) for h in ((RIGHT, UP, DOWN)[: 2 - side])]
-        edge, pitch = x + side * flow[0] * self.half[0], self.half[1] - 1
-        rows = range(pitch * (count - 1), -pitch * count, -2 * pitch)
-        if self.half[0] == 1 and side < 0:
-            rows = range(self.half[1] - 1, -self.half[1], -2)
-        return [((edge, y + row), flow) for row in rows]
-
-
-def _merged(agent: AgentController) -> list[Block]:
-    """The blocks, where the first link may stand for all."""
-    blocks, links = list(wiring_of(agent).blocks), wiring_of(agent).links
-    if len(links) <= _SEPARATE_LINKS and len({message.delay for message in agent.receives}) > 1:
-        return blocks
-    gone = {signal.key for link in links[1:] for signal in link.outputs}
-    kept = (block for block in blocks if block not in links[1:])
-    return [replace(b, inputs=tuple(s for s in b.inputs if s.key not in gone)) for b in kept]
-
-
-def _paper_places(links: list[str]) -> dict[str, _Box]:
-    x = 23 if links else 6
-    return dict.fromkeys(links, _Box((7, -6), (3, 3))) | {
-        "advance": _Box((x - 6, -4), (3, 2)),
-        "measurement": _Box((x, 1), (1, 1)),
-        "observer": _Box((x + 10, 0)),
-        "regulator": _Box((x + 23, 0)),
-        "Pi_u": _Box((x + 36, 0), (3, 2)),
-        "Pi_b": _Box((x + 23, 6), (3, 2), LEFT),
-        "control": _Box((x + 46, 0), (1, 1)),
-    }
-
-
-def _innovation_places(links: list[str], stages: list[str]) -> dict[str, _Box]:
-    places = {"observer": _Box((11, 0)), "innovation": _Box((25, -4)), "regulator": _Box((39, 0))}
-    for k, tag in enumerate(stages):
-        places[f"hold{tag}"] = _Box((54, -3 - 12 * k), (3, 2))
-        places[f"FIR{tag}"] = _Box((54, -9 - 12 * k), (3, 2))
-    # Later stages take the room below, so then the links come in above.
-    rows = [7 + 6 * k if len(stages) > 1 else -13 - 6 * k for k in range(len(links))]
-    places |= {name: _Box((11, y), (3, 2)) for name, y in zip(links, sorted(rows, reverse=True))}
-    top, bottom, half = max([1, *rows]), min([-9, *rows]), max(6 * len(stages) - 9, 5)
-    places["message"] = _Box((70, -14 - half), (1, half))
-    return places | {"control": _Box((70, (top + bottom) // 2), (1, (top - bottom) // 2 + 1))}
-
-
-def _caption(agent: AgentController, block: Block, merged: bool) -> tuple[str, str]:
-    if block.role in ("observer", "regulator"):
-        is_gain = agent.form == "paper" and block.role == "regulator"
-        return r"$\tilde{F}$" * is_gain, block.role
-    if block.role not in ("delay", "link"):
-        return _CAPTIONS.get(block.name, ("$h$", "FIR"))
-    dt, times = agent.observer.dt, {message.delay for message in agent.receives}
-    if merged and block.role == "link" and len(times) > 1:
-        return "$z^{-k}$" if dt else r"$e^{-s\tau}$", f"{min(times):.2g} to {max(times):.2g} s"
-    if dt:
-        steps = block.system.nstates // block.system.ninputs
-        return f"$z^{{-{steps}}}$", f"{steps * dt:.3g} s"
-    return r"$e^{-s\tau}$", f"{block.system.tau:.3g} s"
-
-
-def _draw_block(sheet: Sheet, box: _Box, block: Block, caption: tuple[str, str]) -> None:
-    (x, y), (formula, word) = box.centre, caption
-    if box.is_round:
+def _draw_sum(sheet: Sheet, part: Part, box: Box) -> None:
+    if box.is_disc:
         sheet.disc(box.centre, 1, WHITE)
     else:
-        sheet.box(box.centre, box.half, GREEN if block.depends_on_delay else WHITE)
-    if block.name == "message":
-        sheet.text((x, y), "each share: FIR + delay", 8, rotation=90)
-    elif block.role != "sum" and formula:
-        sheet.text((x, y + 0.6), formula, 13)
-        sheet.text((x, y - 1.2), word, 8)
-    elif block.role != "sum":
-        sheet.text((x, y), word)
+        sheet.box(box.centre, box.half, WHITE)
+    for ((x, y), (dx, dy)), (_, sign) in zip(box.inputs, terms_of(part.block)):
+        at = (x - 0.6 * dx + 1.1 * abs(dy), y - 0.6 * dy + 1.1 * dx) if box.is_disc else (x + 1, y)
+        sheet.text(at, "$+$" if sign > 0 else "$-$", 12)
 
 
-def _draw_sign(sheet: Sheet, box: _Box, wire: list[Point], negative: bool) -> None:
-    (before_x, before_y), (x, y) = wire[-2:]
-    dx, dy = x - before_x, y - before_y
-    at = (x - 0.9 * dx + abs(dy), y - 0.6 * dy + dx) if box.is_round else (x + 1, y)
-    sheet.text(at, "$-$" if negative else "$+$", 10)
-
-
-def _symbol(signal: Signal) -> str:
-    return f"${_SYMBOLS[signal.name]}$"
-
-
-def _names(names: list[str]) -> str:
-    return ",\n".join(map(literal, names)) if len(names) <= 3 else f"{len(names)} agents"
-
-
-def _entrances(
-    sheet: Sheet, agent: AgentController, blocks: list[Block], at: dict[str, _Box]
-) -> dict[Any, Pin]:
-    """Name what comes in at the left edge, and give the pin of each such signal."""
-    links, rows = [block for block in blocks if block.role == "link"], {wiring_of(agent).y: 1}
-    for link in links:
-        box = at[link.name]
-        rows |= {s: y for s, ((_, y), _) in zip(link.inputs, box.pins(-1, len(link.inputs)))}
-        senders = [link.inputs[0].agent] if len(links) == len(agent.delays) else list(agent.delays)
-        sheet.text((-2.5, box.centre[1]), f"from {_names(senders)}", 9, ha="right")
-    for signal, y in rows.items():
-        sheet.text((-0.5, y), _symbol(signal), 13, ha="right")
-    return {signal.key: ((0, y), RIGHT) for signal, y in rows.items()}
-
-
-def _exits(
-    sheet: Sheet, agent: AgentController, at: dict[str, _Box]
-) -> list[tuple[Any, list[Pin]]]:
-    """Name what leaves at the right edge, and give the pin of each such signal."""
-    wiring, (x, y) = wiring_of(agent), at["control"].centre
-    if agent.form == "paper":
-        rows = [-8, -6] if not agent.delays else [12, 10]
+def _draw_block(sheet: Sheet, part: Part, box: Box, texts: Texts) -> None:
+    x, y = box.centre
+    for shift in (0.7, 0.35) if texts.index(part) else ():
+        sheet.box((x + shift, y + shift), box.half, texts.fill(part), zorder=1, linewidth=0.6)
+    sheet.box(box.centre, box.half, texts.fill(part))
+    room = 2 * box.half[0] - 0.6
+    if len(box.inputs) > 1:
+        for signal, ((left, row), _) in zip(part.block.inputs, box.inputs):
+            symbol = texts.symbol(signal)
+            sheet.text((left + 0.4, row), f"${symbol}$", 12, ha="left")
+        x += 0.9
+        room -= 1.8
+    formula, name = texts.caption(part)
+    if formula and name:
+        sheet.fitted_text((x, y + 0.75), formula, 15, room)
+        sheet.fitted_text((x, y - 1.2), name, 9.5, room)
     else:
-        rows = [at["message"].centre[1] if "message" in agent.blocks else 6]
-    if wiring.sent:
-        receivers = _names([message.receiver for message in agent.sends])
-        sheet.text((x + 9.5, sum(rows) / len(rows)), f"to {receivers}", 9, ha="left")
-    ends = list(zip([wiring.u, *wiring.sent], [y, *rows]))
-    for signal, row in ends:
-        sheet.text((x + 7.5, row), _symbol(signal), 13, ha="left")
-    return [(signal.key, [((x + 7, row), RIGHT)]) for signal, row in ends]
+        sheet.fitted_text((x, y), formula or name, 15 if formula else 11, room)
 
 
-def _draw_wires(
-    sheet: Sheet, agent: AgentController, blocks: list[Block], at: dict[str, _Box]
-) -> int:
-    """Draw the wires with their names and signs, and give the height of the highest."""
-    sources, ports = _entrances(sheet, agent, blocks, at), []
-    for block in blocks:
-        ports += [(block, k) for k in range(len(block.inputs))]
-        for signal, pin in zip(block.outputs, at[block.name].pins(1, len(block.outputs))):
-            sources[signal.key], (x, y) = pin, pin[0]
-            if signal.name in _SYMBOLS and block.role != "sum":
-                sheet.text((x + 0.4, y + 0.55), _symbol(signal), 12, ha="left", va="baseline")
-    sinks = [(b.inputs[k].key, at[b.name].pins(-1, len(b.inputs))) for b, k in ports]
-    cells = [cell for block in blocks for cell in at[block.name].cells]
-    stubs, wires, junctions = route(cells, sources, sinks + _exits(sheet, agent, at))
+def _draw_frame(sheet: Sheet, name: str, boxes: Sequence[Box]) -> list[Point]:
+    """Frame the pieces of one block, and return the cells inside."""
+    xs, ys = zip(*(cell for box in boxes for cell in box.cells))
+    left, right = min(xs) - 1.4, max(xs) + 1
+    bottom, top = min(ys) - 1, max(ys) + 2.4
+    centre = ((left + right) / 2, (bottom + top) / 2)
+    style = {"edgecolor": DARK_GREY, "linestyle": "dashed", "linewidth": 0.8, "zorder": 0}
+    sheet.box(centre, (right - centre[0], top - centre[1]), "none", **style)
+    sheet.text((left + 0.6, top - 1.1), name, 11, ha="left")
+    return list(product(range(min(xs) - 1, max(xs) + 2), range(min(ys) - 1, max(ys) + 3)))
+
+
+def _draw_end(sheet: Sheet, at: Point, side: int, symbol: str, words: Sequence[str]) -> None:
+    """Name a signal at the left (-1) or the right (1) edge."""
+    x, y = at
+    align = "left" if side > 0 else "right"
+    sheet.text((x + 0.5 * side, y), f"${symbol}$", 15, ha=align)
+    if words:
+        sheet.text((x + 4.2 * side, y + 0.7), words[0], 11, ha=align)
+        sheet.text((x + 4.2 * side, y - 0.8), words[1], 9, ha=align, color=DARK_GREY)
+
+
+def _entrances(sheet: Sheet, texts: Texts, at: Places) -> dict[Signal, Source]:
+    y, *received = texts.diagram.entrances
+    _draw_end(sheet, (0, at.rows[y]), -1, "y", ())
+    for signal in received:
+        symbol = SYMBOLS[signal.name] + r"_\mathrm{in}"
+        _draw_end(sheet, (0, at.rows[signal]), -1, symbol, texts.entrance(signal))
+    return {s: Source(((0, at.rows[s]), RIGHT)) for s in texts.diagram.entrances}
+
+
+def _exits(sheet: Sheet, texts: Texts, at: Places) -> list[tuple[Signal, Pin]]:
+    for receiver, signal, source in texts.diagram.exits:
+        end = (at.right, at.rows[source])
+        if receiver is None:
+            _draw_end(sheet, end, 1, "u", ())
+        else:
+            symbol = SYMBOLS[signal.name] + r"_\mathrm{out}"
+            _draw_end(sheet, end, 1, symbol, texts.exit(receiver, signal))
+    return [(e.source, ((at.right, at.rows[e.source]), RIGHT)) for e in texts.diagram.exits]
+
+
+def _draw_wires(sheet: Sheet, texts: Texts, at: Places) -> None:
+    shown = texts.diagram
+    framed: list[Point] = []
+    for name, kinds in FRAMED.items():
+        if pieces := shown.of_kind(*kinds):
+            framed += _draw_frame(sheet, name, [at.boxes[part.output] for part in pieces])
+    blocked = [cell for box in at.boxes.values() for cell in box.cells]
+    sources, sinks = _entrances(sheet, texts, at), _exits(sheet, texts, at)
+    for part in shown.parts:
+        box = at.boxes[part.output]
+        sinks += zip(part.block.inputs, box.inputs)
+        sources[part.output] = Source(box.output)
+        if symbol := texts.output_symbol(part):
+            # A name follows the frame that its wire leaves.
+            lead = 1 + (moved(*box.output) in framed)
+            sources[part.output] = Source(box.output, lead + 1)
+            x, y = moved(*box.output, lead)
+            sheet.text((x, y + 0.5), f"${symbol}$", 14, va="baseline")
+            blocked.append(moved((x, y), UP))
+    stubs, wires, junctions = route(blocked, framed, sources, sinks)
     for stub in stubs:
         sheet.wire(stub, arrow=False)
     for wire in wires:
         sheet.wire(wire)
     for point in junctions:
         sheet.disc(point)
-    for (block, k), wire in zip(ports, wires):
-        if block.role == "sum" and block.name != "message":
-            negative = block.model.D[0, sum(map(len, block.inputs[:k]))] < 0
-            _draw_sign(sheet, at[block.name], wire, negative)
-    return max(y for _, y in [*cells, *(point for wire in wires for point in wire)])
+
+
+def _draw_list(sheet: Sheet, heading: str, entries: list[str], count: int, rest: str) -> None:
+    more = [f"and {count - len(entries)} more: see {rest}"] * (count > len(entries))
+    sheet.listing(heading, entries + more)
+
+
+def _draw_lists(sheet: Sheet, texts: Texts, listed: Diagram) -> None:
+    """Give each sender and receiver that has no wires of its own."""
+    agent = texts.agent
+    if texts.one_link:
+        entries = [
+            f"{shown_name(message.sender, 1)}: "
+            + ", ".join([*map(sliced, link.inputs), seconds(message.delay)])
+            for message, link in zip(agent.receives[:_MOST_LISTED], wiring_of(agent).links)
+        ]
+        heading = "Each ancestor $k$, the entries that it sends, and their delay"
+        _draw_list(sheet, heading, entries, len(agent.receives), "agent.receives")
+    if texts.one_receiver:
+        entries = [receiver_entry(listed, m.receiver) for m in agent.sends[:_MOST_LISTED]]
+        heading = "Each descendant $j$, and what makes its share"
+        _draw_list(sheet, heading, entries, len(agent.sends), "agent.sends")
+
+
+def diagrams(agent: AgentController) -> tuple[Texts, Diagram]:
+    """What is drawn; and the diagram with every link, and every receiver that is listed."""
+    form, wiring = form_of(agent), wiring_of(agent)
+    schedule = form.solution.reactions[form.solution.problem.names.index(agent.name)].schedule
+    pairs = schedule.pairs[1:][:_MOST_LISTED]
+    sent = {message.receiver: form.message(pair) for message, pair in zip(agent.sends, pairs)}
+    listed = diagram(wiring, sent)
+    link = None
+    if len(wiring.links) > _MOST_DRAWN:
+        link, _ = max(zip(wiring.links, agent.receives), key=lambda both: both[1].delay)
+    if one_receiver := len(sent) > _MOST_DRAWN:
+        fullest = max(sent, key=lambda receiver: len(listed.serving(receiver)))
+        sent = {fullest: sent[fullest]}
+    return Texts(agent, diagram(wiring, sent, link), link is not None, one_receiver), listed
 
 
 def agent_plot(agent: AgentController) -> Figure:
-    """Draw one agent's block diagram, with the blocks that depend on the delay in green.
+    """Draw one agent's block diagram, with what depends on the delay in green.
 
-    Returns the matplotlib figure, whose `savefig` writes PNG, SVG or PDF.
+    A block has its name in `agent.blocks`. What is zero is left out, and a delay of 0 s is a plain
+    wire. With more than three senders or receivers, one stands for all, and a list gives each.
+
+    Parameters
+    ----------
+    agent : AgentController
+        One of `design.realize().agents`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Its `savefig` writes PNG, SVG or PDF.
 
     Examples
     --------
-    >>> figure = design.realize().agents["follow"].plot()
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> design = cd.synthesize(team, [[0, 1], [1, 0]], 0.3)
+    >>> figure = cd.agent_plot(design.realize().agents[0])
     """
     if not isinstance(agent, AgentController):
         raise TypeError("agent must be one of design.realize().agents")
-    blocks = _merged(agent)
-    links = [block.name for block in blocks if block.role == "link"]
-    stages = [block.name.removeprefix("hold") for block in blocks if block.role == "delay"]
-    places = _paper_places(links) if agent.form == "paper" else _innovation_places(links, stages)
+    texts, listed = diagrams(agent)
+    at = places(texts.diagram, agent.form)
     sheet = Sheet()
-    for block in blocks:
-        caption = _caption(agent, block, len(links) < len(agent.delays))
-        _draw_block(sheet, places[block.name], block, caption)
-    top = _draw_wires(sheet, agent, blocks, places)
-    sheet.text((0, top + 3.5), f"Controller of {literal(agent.name)}", 11, ha="left")
-    sheet.key((0, top + 1.5), "depends on the delay")
-    return sheet.finished()
+    for part in texts.diagram.parts:
+        if part.block.role == "sum":
+            _draw_sum(sheet, part, at.boxes[part.output])
+        else:
+            _draw_block(sheet, part, at.boxes[part.output], texts)
+    _draw_wires(sheet, texts, at)
+    fills = set(map(texts.fill, texts.diagram.parts))
+    sheet.key([({"fill": fill}, meaning) for fill, meaning in MEANINGS.items() if fill in fills])
+    sheet.notes(texts.notes())
+    _draw_lists(sheet, texts, listed)
+    form = "the paper's form" if agent.form == "paper" else "the innovation form"
+    return sheet.finished(f"Controller of {shown_name(agent.name, 1)}, in {form}")
