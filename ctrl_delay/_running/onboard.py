@@ -57,6 +57,13 @@ class Onboard:
             for link in self.wiring.links
         )
 
+    @property
+    def size(self) -> int:
+        """About how many numbers one run keeps."""
+        blocks = [block for phase in self.phases for block in phase]
+        signals = sum(len(signal) for block in blocks for signal in block.outputs)
+        return signals + sum(stepper(block.element, 0).size for block in blocks)
+
     @cached_property
     def phases(self) -> tuple[list[Block], list[Block]]:
         """The blocks that need no message of this tick, and the rest; each after those it needs."""

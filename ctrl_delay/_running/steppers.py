@@ -15,10 +15,12 @@ class Stepper(Protocol):
 
     Without `feedthrough`, `output` must not depend on its argument, which is not ready yet. Both
     must copy what they keep of it. `advance` is left out for an element that is not `dynamic`.
+    `size` is how many numbers it keeps for each run.
     """
 
     feedthrough: bool
     dynamic: bool
+    size: int
 
     def output(self, u: Array) -> Array: ...
 
@@ -38,6 +40,7 @@ class _StateSpace:
         self.x = np.zeros((model.nstates, runs))
         self.feedthrough = bool(model.D.any())
         self.dynamic = model.nstates > 0
+        self.size = model.nstates
 
     def output(self, u: Array) -> Array:
         if not self.feedthrough:
@@ -56,6 +59,7 @@ class _Delay:
         self.oldest = 0
         self.dynamic = line.ticks > 0
         self.feedthrough = not self.dynamic
+        self.size = int(line.ticks) * line.size
 
     def output(self, u: Array) -> Array:
         return self.past[self.oldest] if self.dynamic else u
@@ -76,6 +80,7 @@ class _FIR:
         self.newest = 0
         self.feedthrough = bool(fir.taps[:1].any())
         self.dynamic = length > 1
+        self.size = len(self.past)
 
     def output(self, u: Array) -> Array:
         if self.feedthrough:

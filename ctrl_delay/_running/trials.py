@@ -1,0 +1,184 @@
+"""Many runs at once of a team's controllers, their network and the true plant."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import limits
+from .._base.arrays import Array, slices
+from .._base.progress import progress_bar
+from .._base.threads import one_thread
+from .._problem.problem import Problem
+from .onboard import Onboard
+from .program import Program
+from .scenario import Scenario
+from .true_plant import Delays, TruePlant, for_products
+
+# The cost of each run at a tick, from x and from u with the load and the offsets.
+StageCost = Callable[[int, Array, Array], Array]
+
+# Trajectories are kept at up to this many times, and thinned further beyond this many numbers.
+_KEPT_TIMES = 2_000
+_KEPT_NUMBERS = 10_000_000
+
+# A cost beyond this is about to overflow.
+_DIVERGED = 1e200
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """`costs` has each run's sum over each span of ticks, with shape (span, run).
+
+    `before` is that over the ticks before the first span.
+    x and u have shape (signal, run, time) at `ticks`, and `final` is x after the last tick. The
+    runs end early, at the tick `overflow`, if one of them diverges. `lost` and `saturated` are
+    fractions of the messages that were sent and of the commands.
+    """
+
+    costs: Array
+    before: Array
+    ticks: Array
+    x: Array
+    u: Array
+    final: Array
+    overflow: int | None
+    lost: float
+    saturated: float
+
+
+def stage_cost(problem: Problem) -> StageCost:
+    """The problem's own cost at one tick."""
+    W = for_products(problem.cost.weight)
+
+    def cost(tick: int, x: Array, u: Array) -> Array:
+        both = np.concatenate([x, u])
+        return np.einsum("ij,ij->j", both, W @ both) + problem.cost.constant
+
+    return cost
+
+
+class _Network:
+    """From all messages, sender by sender, to those that are due, receiver by receiver."""
+
+    def __init__(
+        self, onboards: Sequence[Onboard], scenario: Scenario, runs: int, rng: np.random.Generator
+    ) -> None:
+        outgoing = {(a.name, port.other): len(port.signal) for a in onboards for port in a.outgoing}
+        places = dict(zip(outgoing, slices(outgoing.values())))
+        ports = [(a.name, port) for a in onboards for port in a.incoming]
+        sources = [places[port.other, name] for name, port in ports]
+        rows = np.array([k for own in sources for k in range(own.start, own.stop)], int)
+        self._pair = np.repeat(np.arange(len(ports)), [len(port.signal) for _, port in ports])
+        self._ticks = np.array([port.ticks for _, port in ports], int)
+        limits.STORED.check((self._ticks.max(initial=0) + 1) * len(rows) * runs)
+        self._delays = Delays(len(rows), rows, self._ticks[self._pair], runs)
+        self._scenario = scenario
+        self._is_perfect = scenario.period == 1 and not scenario.loss.any()
+        self._rng = rng
+        self.due = 0
+        self.arrived = 0
+
+    def carry(self, tick: int, sent: Array) -> tuple[Array, Array | None]:
+        """The messages that are due, and which of their entries are present."""
+        messages = self._delays(tick, sent)
+        if self._is_perfect:
+            return messages, None
+        runs = sent.shape[1]
+        is_due = (tick >= self._ticks) & ((tick - self._ticks) % self._scenario.period == 0)
+        chance = np.where(is_due, 1 - self._scenario.loss, 0)
+        present = self._rng.random((len(chance), runs)) < chance[:, None]
+        self.due += int(np.count_nonzero(is_due)) * runs
+        self.arrived += int(np.count_nonzero(present))
+        return messages, present[self._pair]
+
+
+class _Controllers:
+    """All agents' programs on their network, from y to the commands after their limits."""
+
+    def __init__(
+        self, onboards: Sequence[Onboard], scenario: Scenario, runs: int, rng: np.random.Generator
+    ) -> None:
+        self.network = _Network(onboards, scenario, runs, rng)
+        self.saturated = 0
+        self._scenario = scenario
+        self._programs = [Program(onboard, runs) for onboard in onboards]
+        self._inboxes = slices(sum(len(port.signal) for port in a.incoming) for a in onboards)
+        self._applied: Array | None = None
+
+    def step(self, tick: int, y: Array) -> Array:
+        problem = self._scenario.problem
+        applied = self._applied
+        sent = [
+            program.send(y[outputs], None if applied is None else applied[inputs])
+            for program, outputs, inputs in zip(self._programs, problem.y, problem.u)
+        ]
+        messages, present = self.network.carry(tick, np.concatenate(sent))
+        commands = [
+            program.receive(messages[rows], None if present is None else present[rows])
+            for program, rows in zip(self._programs, self._inboxes)
+        ]
+        return self._limited(np.concatenate(commands))
+
+    def _limited(self, command: Array) -> Array:
+        if self._scenario.limits is None:
+            return command
+        low, high = self._scenario.limits
+        applied = command.clip(low[:, None], high[:, None])
+        self.saturated += int(np.count_nonzero(applied != command))
+        if self._scenario.anti_windup:
+            self._applied = applied
+        return applied
+
+
+def _stride(steps: int, numbers: int) -> int:
+    """The ticks between the times that are kept, each with some `numbers`."""
+    times = max(min(_KEPT_TIMES, _KEPT_NUMBERS // numbers), 2)
+    return -(-steps // times)
+
+
+@one_thread
+def run_trials(
+    scenario: Scenario,
+    onboards: Sequence[Onboard],
+    cost: StageCost,
+    edges: Array,
+    runs: int,
+    rng: np.random.Generator,
+) -> Trials:
+    """Run from tick 0 up to the last of `edges`, and sum the cost from each edge to the next.
+
+    The noise is the same for one `rng` whatever the network does, so two studies can be compared.
+    """
+    problem = scenario.problem
+    n = problem.x[-1].stop
+    m = problem.u[-1].stop
+    steps = int(edges[-1])
+    limits.STORED.check(runs * sum(onboard.size for onboard in onboards))
+    for_plant, for_network = (np.random.default_rng(s) for s in rng.integers(2**63, size=2))
+    plant = TruePlant(scenario, runs, for_plant)
+    controllers = _Controllers(onboards, scenario, runs, for_network)
+    stride = _stride(steps, (n + m) * runs)
+    kept = np.zeros((len(range(0, steps, stride)), n + m, runs))
+    # The first row takes the ticks before the first edge.
+    costs = np.zeros((len(edges), runs))
+    spans = edges.searchsorted(np.arange(steps), side="right")
+    overflow = None
+    with np.errstate(all="ignore"), progress_bar("Monte Carlo", range(steps)) as bar:
+        for tick in bar:
+            command = controllers.step(tick, plant.measure(tick))
+            x = plant.x
+            u, net = plant.move(tick, command)
+            now = cost(tick, x, net)
+            if not np.abs(now).max() < _DIVERGED:
+                overflow = tick
+                break
+            costs[spans[tick]] += now
+            if tick % stride == 0:
+                kept[tick // stride] = np.concatenate([x, u])
+    ticks = np.arange(0, steps if overflow is None else overflow, stride)
+    states, inputs = np.split(np.moveaxis(kept[: len(ticks)], 0, -1), [n])
+    network = controllers.network
+    lost = (network.due - network.arrived) / max(network.due, 1)
+    saturated = controllers.saturated / ((tick + 1) * m * runs)
+    return Trials(costs[1:], costs[0], ticks, states, inputs, plant.x, overflow, lost, saturated)

@@ -1,0 +1,103 @@
+"""The true agents with their noise and dead times. A signal has a column for each run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from .._base.arrays import Array, slices
+from .._problem.weights import Sparse
+from .nonlinear import Motion
+from .scenario import Scenario
+
+# Up to this many entries, a dense product is faster than a sparse one.
+_DENSE = 4_000
+
+
+def for_products(M: Sparse) -> Sparse | Array:
+    """The matrix in the form that multiplies fastest."""
+    return M.toarray() if M.shape[0] * M.shape[1] <= _DENSE else scipy.sparse.csr_array(M)
+
+
+def _diagonal(blocks: Sequence[Array]) -> Sparse | Array:
+    return for_products(scipy.sparse.block_diag([scipy.sparse.coo_array(M) for M in blocks]))
+
+
+class Delays:
+    """Each output is one of the input's `rows`, as it was some `ticks` ago; zero before that."""
+
+    def __init__(self, size: int, rows: Array, ticks: Array, runs: int) -> None:
+        self._rows = rows
+        self._ticks = ticks.astype(int)
+        self._past = np.zeros((self._ticks.max(initial=0) + 1, size, runs))
+
+    @classmethod
+    def on_each(cls, ticks: Array, runs: int) -> "Delays":
+        return cls(len(ticks), np.arange(len(ticks)), ticks, runs)
+
+    def __call__(self, tick: int, values: Array) -> Array:
+        self._past[tick % len(self._past)] = values
+        return self._past[(tick - self._ticks) % len(self._past), self._rows]
+
+
+class TruePlant:
+    """Each tick is one `measure` and then one `move`. The state is each agent's `[x; d]`."""
+
+    def __init__(self, scenario: Scenario, runs: int, rng: np.random.Generator) -> None:
+        problem = scenario.problem
+        agents = problem.agents
+        self._scenario = scenario
+        self._rng = rng
+        A, B, C = zip(*(agent.with_offsets(problem.time) for agent in agents))
+        self._A, self._B, self._C = map(_diagonal, (A, B, C))
+        # The model's state lacks `direct @ w`. Here it is the true one, for the nonlinear agents.
+        noises = [agent.noise for agent in agents]
+        self._direct = _diagonal([own.direct for own in noises])
+        self._has_direct = any(own.direct.any() for own in noises)
+        self._process = _diagonal([own.B1 - M @ own.direct for own, M in zip(noises, A)])
+        self._sensor = _diagonal([own.D21 - M @ own.direct for own, M in zip(noises, C)])
+
+        places = slices(map(len, A))
+        self._own = [slice(p.start, p.start + n) for p, n in zip(places, problem.nstates)]
+        self._x = np.r_[tuple(self._own)]
+        self._d = np.setdiff1d(np.arange(places[-1].stop), self._x)
+        self._biased = np.flatnonzero(np.concatenate([agent.bias for agent in agents]))
+        self._state = np.zeros((places[-1].stop, runs))
+        self._state[self._x] = scenario.mean[:, None]
+        if scenario.spread is not None:
+            unit = rng.standard_normal((scenario.spread.shape[1], runs))
+            self._state[self._x] += scenario.spread @ unit
+        self._w = np.zeros((self._process.shape[1], runs))
+
+        output_delays = np.repeat([agent.output_delay for agent in agents], problem.nmeas)
+        self._sensors = Delays.on_each(output_delays, runs)
+        self._actuators = Delays.on_each(problem.input_delays.repeat(problem.ncon), runs)
+        self._motions = {i: Motion(own, problem.time.tick) for i, own in scenario.nonlinear.items()}
+
+    @property
+    def x(self) -> Array:
+        return self._state[self._x]
+
+    def measure(self, tick: int) -> Array:
+        """The measurements that are delivered at this tick."""
+        self._rng.standard_normal(out=self._w)
+        if self._has_direct:
+            self._state += self._direct @ self._w
+        y = self._C @ self._state
+        for i, motion in self._motions.items():
+            y[self._scenario.problem.y[i]] = motion.output(tick, self._state[self._own[i]])
+        return self._sensors(tick, y + self._sensor @ self._w)
+
+    def move(self, tick: int, command: Array) -> tuple[Array, Array]:
+        """The input that acts at this tick, and that with the load and the offsets."""
+        problem = self._scenario.problem
+        u = self._actuators(tick, command)
+        net = u + self._scenario.load(tick * problem.time.tick)[:, None]
+        state = self._A @ self._state + self._B @ net
+        if len(self._d):
+            net[self._biased] += self._state[self._d]
+        for i, motion in self._motions.items():
+            own = self._own[i]
+            state[own] = motion.next_state(tick, self._state[own], net[problem.u[i]])
+        self._state = state + self._process @ self._w
+        return u, net

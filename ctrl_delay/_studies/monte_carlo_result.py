@@ -1,0 +1,163 @@
+"""The result of a Monte Carlo study."""
+
+from collections.abc import Iterator, Sequence
+
+import control as ct
+import numpy as np
+
+from .._base.arrays import Array, real_array
+from .._base.errors import warn
+from .._plots.bands import Band, band_plot
+from .._problem.names import listing, prefix
+from .._problem.problem import Problem
+from .._running.trials import Trials
+from .stationary import Estimate
+
+# A plot has this many colours.
+_SHOWN = 10
+
+
+def _chosen(wanted: str | Sequence[str], known: Sequence[str], what: str) -> list[str]:
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    if not names or any(name not in known for name in names):
+        raise ValueError(f"{what}, not {wanted!r}")
+    return names
+
+
+class MonteCarlo:
+    """Many runs of a design's controllers; `monte_carlo` makes it.
+
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> design = cd.synthesize(team.sample(0.1), [[0, 1], [1, 0]], 0.3)
+    >>> study = cd.monte_carlo(design, 20, 50, loss=0.2, seed=0)
+    >>> study.states.shape
+    (2, 50, 200)
+    """
+
+    def __init__(self, problem: Problem, trials: Trials, estimate: Estimate) -> None:
+        self._problem = problem
+        self._trials = trials
+        self._estimate = estimate
+        trials.x.flags.writeable = trials.u.flags.writeable = False
+
+    def _checked(self) -> Estimate:
+        if self._estimate.caveat:
+            warn(self._estimate.caveat)
+        return self._estimate
+
+    @property
+    def cost(self) -> float:
+        """The mean cost after the warm-up; inf if a run diverged. It warns if not stationary."""
+        return self._checked().cost
+
+    @property
+    def standard_error(self) -> float:
+        """The standard deviation of `cost` as an estimate."""
+        return self._checked().standard_error
+
+    @property
+    def diverged(self) -> bool:
+        """Whether a run grew without bound."""
+        return bool(np.isinf(self._estimate.cost))
+
+    @property
+    def warmup(self) -> float:
+        """The seconds at the start that `cost` leaves out."""
+        return self._estimate.start * self._problem.time.tick
+
+    @property
+    def lost(self) -> float:
+        """The fraction of the messages sent that were dropped or late."""
+        return self._trials.lost
+
+    @property
+    def saturated(self) -> float:
+        """The fraction of the commands that met a limit."""
+        return self._trials.saturated
+
+    @property
+    def time(self) -> Array:
+        """The times of `states` and `inputs`: every sample, or some of them in a large study."""
+        return self._trials.ticks * self._problem.time.tick
+
+    @property
+    def states(self) -> Array:
+        """The true x, with shape (state, run, time); read-only."""
+        return self._trials.x
+
+    @property
+    def inputs(self) -> Array:
+        """u after the limits and the dead times, with shape (input, run, time); read-only."""
+        return self._trials.u
+
+    @property
+    def state_labels(self) -> list[str]:
+        """The names of the `states`."""
+        return self._problem.labels("states")
+
+    @property
+    def input_labels(self) -> list[str]:
+        """The names of the `inputs`."""
+        return self._problem.labels("inputs")
+
+    def _signals(self, agents: list[str]) -> Iterator[tuple[str, str, Array]]:
+        """Each signal's agent, its name without the agent's, and its values."""
+        problem = self._problem
+        for kind, rows in (("states", problem.x), ("inputs", problem.u)):
+            for name in agents:
+                i = problem.names.index(name)
+                labels = getattr(problem.agents[i], kind)
+                for label, values in zip(labels, getattr(self, kind)[rows[i]]):
+                    yield name, label.removeprefix(f"{prefix(name)}_"), values
+
+    def plot(
+        self,
+        agents: str | Sequence[str] | None = None,
+        signals: str | Sequence[str] | None = None,
+        coverage: float = 0.9,
+    ) -> ct.ControlPlot:
+        """Plot the median of each state and input over the runs, within a band.
+
+        Parameters
+        ----------
+        agents : str or list of str, optional
+            The agents' names. By default all, or ten that are evenly spread over a larger team.
+        signals : str or list of str, optional
+            The names of states and inputs without the agent's, such as `"position"` or `"u[0]"`.
+        coverage : float, optional
+            The fraction of the runs that lie within the band at each time.
+
+        Returns
+        -------
+        ControlPlot
+            The lines, axes and figure.
+        """
+        names = self._problem.names
+        if agents is None:
+            picks = np.linspace(0, len(names) - 1, min(len(names), _SHOWN)).round()
+            agents = [names[int(k)] for k in picks]
+        shown = list(self._signals(_chosen(agents, names, f"choose among {listing(names)}")))
+        if signals is not None:
+            known = list(dict.fromkeys(signal for _, signal, _ in shown))
+            wanted = _chosen(signals, known, f"choose signals among {known}")
+            shown = [each for each in shown if each[1] in wanted]
+        share = real_array(coverage, "coverage")
+        if share.ndim or not 0 <= share <= 1:
+            raise ValueError(f"coverage must be a fraction from 0 to 1, not {coverage!r}")
+        levels = 0.5 + share * np.array([-0.5, 0, 0.5])
+        bands = [Band(a, name, *np.quantile(values, levels, axis=0)) for a, name, values in shown]
+        title = f"Median and {100 * share:g}% band of {self.states.shape[1]} runs"
+        return band_plot(self.time, bands, title)
+
+    def __repr__(self) -> str:
+        cost, error, _, caveat = self._estimate
+        outcome = "diverged" if self.diverged else f"cost {cost:.5g} +/- {error:.2g}"
+        parts = [
+            outcome + " (not settled)" * bool(caveat),
+            *[f"{self.lost:.1%} of messages lost"] * bool(self.lost),
+            *[f"{self.saturated:.1%} of commands saturated"] * bool(self.saturated),
+        ]
+        return f"<MonteCarlo of {self.states.shape[1]} runs: {', '.join(parts)}>"

@@ -1,0 +1,133 @@
+"""The stationary mean of a cost from runs that start at rest, and whether to trust it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from .._base.arrays import Array
+from .._running.trials import Trials
+from .._synthesis.solution import Solution
+
+# After this many time constants, exp(-10) of a variance has yet to build up.
+_TIME_CONSTANTS = 5
+
+# The averaged ticks are summed in this many spans. As many independent means give a fair error.
+_SPANS = 32
+
+# A warm-up that costs this many times as much as the end started far from rest.
+_FAR = 3
+
+# How often a stationary cost is taken for one that drifts.
+_FALSE_ALARM = 1e-4
+
+# A cost diverges if it grows by this factor in each quarter, and ends this far above the design's.
+_GROWTH = 3
+_EXCESS = 100
+
+
+class Estimate(NamedTuple):
+    """A mean cost from the tick `start` on. `caveat` says why it may be wrong, if it may."""
+
+    cost: float
+    standard_error: float
+    start: int
+    caveat: str = ""
+
+
+def settling_ticks(solution: Solution) -> int:
+    """The ticks until the nominal closed loop has forgotten its start."""
+    time = solution.problem.time
+    regulators = {own for r in solution.reactions for own in (r.last, r.source.regulator)}
+    modes = [regulator.modes for regulator in regulators]
+    for own in solution.local:
+        A, _, C = own.agent.with_offsets(time)
+        modes.append(np.linalg.eigvals(A + own.kalman.L @ C))
+    radius = np.abs(np.concatenate(modes)).max()
+    decay = -_TIME_CONSTANTS / math.log(radius) if radius else 0
+    # A mode at zero takes a sample for each state of its chain.
+    finite = max(r.tail_start for r in solution.reactions) + 2 * solution.problem.nstates.max()
+    return math.ceil(decay + finite)
+
+
+def _even(start: int, stop: int, count: int) -> Array:
+    return np.linspace(start, stop, count + 1).round().astype(int)
+
+
+def spans(steps: int, start: int) -> Array:
+    """The edges of nearly equal spans from `start` on; of the second half, if that is too late."""
+    start = start if start < steps else steps // 2
+    return _even(start, steps, min(_SPANS, steps - start))
+
+
+def _means(sums: Array, edges: Array, count: int) -> Array:
+    """Each run's mean in `count` batches of spans."""
+    cuts = _even(0, len(sums), count)
+    return np.add.reduceat(sums, cuts[:-1]) / np.diff(edges[cuts])[:, None]
+
+
+def _batches(sums: Array, edges: Array, memory: int) -> int:
+    """Few runs are cut into batches, each long enough to be independent of the last."""
+    return max(min(_SPANS // sums.shape[1], (edges[-1] - edges[0]) // memory, len(sums)), 1)
+
+
+def transient_spans(trials: Trials, edges: Array, memory: int) -> int:
+    """How many spans to leave out too, at most half, if the start cost far more than the end."""
+    start = trials.before.mean() / max(edges[0], 1)
+    half = len(trials.costs) // 2
+    end = trials.costs[half:].sum(axis=0).mean() / (edges[-1] - edges[half])
+    if not start > _FAR * end > 0:
+        return 0
+    # A cost falls by exp(-2) in each time constant.
+    more = memory / (2 * _TIME_CONSTANTS) * math.log(start / end)
+    return min(int(edges.searchsorted(edges[0] + more)), half)
+
+
+def _drift(sums: Array, edges: Array, memory: int) -> float | None:
+    """The ratio of the second half's cost to the first's, if a t-test tells it from one."""
+    if len(sums) < 2:
+        return None
+    pairs = max(_batches(sums, edges, memory) // 2, 1)
+    first, second = np.split(_means(sums, edges, 2 * pairs), 2)
+    if first.size < 2 or not (first > 0).all() or not (second > 0).all():
+        return None
+    # The costs of an unstable loop spread over decades, while their ratios agree.
+    logs = np.log(second / first)
+    bound = scipy.special.stdtrit(logs.size - 1, 1 - _FALSE_ALARM / 2)
+    drifts = abs(logs.mean()) > bound * logs.std(ddof=1) / math.sqrt(logs.size)
+    return float(np.exp(logs.mean())) if drifts else None
+
+
+def has_diverged(trials: Trials, edges: Array, nominal: float) -> bool:
+    if trials.overflow is not None:
+        return True
+    if len(trials.costs) < 4:
+        return False
+    quarters = _means(trials.costs, edges, 4).mean(axis=1)
+    grows = (quarters[1:] > _GROWTH * quarters[:-1]).all()
+    return bool(grows and quarters[-1] > _EXCESS * nominal)
+
+
+def estimate(sums: Array, edges: Array, warmup: int, memory: int, tick: float) -> Estimate:
+    """The mean of sums between edges after `warmup`, for a loop that forgets in `memory` ticks."""
+    means = _means(sums, edges, _batches(sums, edges, memory))
+    cost = float(sums.sum(axis=0).mean() / (edges[-1] - edges[0]))
+    error = float((means / cost).std(ddof=1)) * cost if means.size > 1 and cost else math.nan
+    caveat = ""
+    if edges[0] < warmup:
+        caveat = (
+            f"the runs are too short for a stationary cost: the loop takes {warmup * tick:.3g} s "
+            "to settle. Give a longer duration, or a shorter warmup if its slowest mode is of no "
+            "account"
+        )
+    elif ratio := _drift(sums, edges, memory):
+        cause = "the loop may be unstable" if ratio > 1 else "a transient has not died out"
+        caveat = (
+            f"the cost is not stationary: it changes by a factor of {ratio:.3g} within the last "
+            f"{(edges[-1] - edges[0]) * tick:.3g} s, so {cause}. Give a longer duration, and look "
+            "at the plot"
+        )
+    elif means.size < 2:
+        caveat = "one run is too short for a standard error; give more runs or a longer duration"
+    return Estimate(cost, error / math.sqrt(means.size), int(edges[0]), caveat)
