@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse
+from matplotlib.text import Text
 from support import formation
 
 import ctrl_delay as cd
@@ -64,6 +65,8 @@ def test_each_links_worth_is_the_change_of_cost_that_it_makes():
         )
         assert sorted(listed.values(), reverse=True) == list(listed.values())
     assert "3 of 12 links, the best, by exhaustive search" in repr(choice)
+    labels = {text.get_text() for text in choice.plot().findobj(Text)}
+    assert {f"{worth:.2g}" for worth in choice.worth.values()} <= labels
 
 
 @pytest.mark.parametrize("seed", range(3))

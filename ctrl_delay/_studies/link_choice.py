@@ -8,10 +8,12 @@ from typing import Literal
 import networkx as nx
 import numpy as np
 import scipy.sparse
+from matplotlib.figure import Figure
 
 from .._base import limits
 from .._base.arrays import whole_number
 from .._base.tables import Table, Tabular
+from .._plots.graph import FAINT, STRONG, Link, graph_plot
 from .._problem import links as graphs
 from .._problem.network import read_reach
 from .._synthesis import selection
@@ -21,6 +23,9 @@ from .._team.team import Team, solver_for
 
 # Up to this many subsets, trying them all takes seconds.
 _FEW_CHOICES = 5_000
+
+# A picture has room for this many links beside the chosen ones.
+_REJECTED_SHOWN = 500
 
 Method = Literal["exhaustive", "greedy"]
 
@@ -61,6 +66,25 @@ class LinkChoice(Tabular):
     def exact(self) -> bool:
         """Whether no other choice can be better, because all were tried."""
         return self.method == "exhaustive"
+
+    def plot(self) -> Figure:
+        """Draw the chosen links among those on offer, each labelled with its worth.
+
+        Returns
+        -------
+        Figure
+        """
+        names = self.design.team.names
+        position = {name: k for k, name in enumerate(names)}
+        best_rejected = list(self.rejected.items())[:_REJECTED_SHOWN]
+        links = [
+            Link(position[i], position[j], f"{w:.2g}", STRONG) for (i, j), w in self.worth.items()
+        ]
+        links += [Link(position[i], position[j], "", FAINT) for (i, j), _ in best_rejected]
+        rejected = "not chosen" if best_rejected == list(self.rejected.items()) else "next best"
+        key = [(STRONG, "chosen"), (FAINT, rejected)]
+        note = f"Labels: how much the cost of {self.design.cost:.4g} rises without that link."
+        return graph_plot(names, links, self._table().title, key=key, notes=[note])
 
     def _table(self) -> Table:
         cost, silent = self.design.cost, self.design.cost_without_communication
