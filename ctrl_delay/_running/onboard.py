@@ -58,11 +58,18 @@ class Onboard:
         )
 
     @property
+    def signals(self) -> list[Signal]:
+        """Every signal on board, whole."""
+        wiring = self.wiring
+        shortfall = [wiring.shortfall] if wiring.shortfall else []
+        blocks = [*wiring.links, *self.phases[0], *self.phases[1]]
+        return [wiring.y, *shortfall, *(signal for block in blocks for signal in block.outputs)]
+
+    @property
     def size(self) -> int:
         """About how many numbers one run keeps."""
-        blocks = [block for phase in self.phases for block in phase]
-        signals = sum(len(signal) for block in blocks for signal in block.outputs)
-        return signals + sum(stepper(block.element, 0).size for block in blocks)
+        kept = sum(stepper(block.element, 0).size for phase in self.phases for block in phase)
+        return kept + sum(map(len, self.signals))
 
     @cached_property
     def phases(self) -> tuple[list[Block], list[Block]]:

@@ -28,14 +28,12 @@ class Program:
     def __init__(self, onboard: Onboard, runs: int) -> None:
         wiring = onboard.wiring
         arrived = [port.signal for port in onboard.incoming]
-        shortfall = [wiring.shortfall] if wiring.shortfall else []
-        made = [signal for phase in onboard.phases for block in phase for signal in block.outputs]
-        signals = [wiring.y, *shortfall, *arrived, *made]
+        signals = onboard.signals
         self._places = dict(zip((signal.key for signal in signals), slices(map(len, signals))))
         self._values = np.zeros((sum(map(len, signals)), runs))
         self._y = self._rows([wiring.y])
         self._u = self._rows([wiring.u])
-        self._shortfall = self._rows(shortfall) if shortfall else None
+        self._shortfall = self._rows([wiring.shortfall]) if wiring.shortfall else None
         self._arrived = self._rows(arrived)
         self._sent = self._rows([port.signal for port in onboard.outgoing])
         self._early, self._late = (

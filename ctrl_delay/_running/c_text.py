@@ -1,0 +1,190 @@
+"""The fixed text of the exported C."""
+
+from string import Template
+
+HEADER = Template("""\
+/* The controller of agent $title, written by ctrl-delay.
+ *
+ * Call ${stem}_reset once, and then ${stem}_step every $dt s.
+ * The controller delays no message: each belongs in the inbox at the sample that is given below.
+ * $fill
+ *
+$signals
+ */
+#ifndef ${STEM}_H
+#define ${STEM}_H
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define ${STEM}_DT $dt
+#define ${STEM}_NY $ny
+#define ${STEM}_NU $nu
+
+typedef $precision ${stem}_real;
+
+/* Set has_... to 1 for each message that is due, and to 0 for each that is missing.
+ * One with NaN or infinity counts as missing. */
+typedef struct {
+$inbox
+} ${stem}_inbox;
+
+typedef struct {
+$outbox
+} ${stem}_outbox;
+
+/* All the memory of the controller. */
+typedef struct {
+$state
+} ${stem}_state;
+
+/* Return to rest. */
+void ${stem}_reset(${stem}_state *s);
+
+/* Advance by one sample: from the measurement y and the inbox, to the command u and the outbox.
+ * applied is the previous command after the actuator's limits, or null if it was applied in full.
+ * A null inbox is empty, and a null outbox is not written.
+ * It returns 0; or -1, and changes nothing, if y or applied holds NaN or infinity. */
+int $step;
+
+/* The two halves of a step, for links of zero samples: all agents send, and then all receive. */
+int $send;
+void $receive;
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif
+""")
+
+SOURCE = Template("""\
+/* The controller of agent $title, written by ctrl-delay. Matrices are stored row by row. */
+#include "${stem}.h"
+
+typedef ${stem}_real real;
+
+$definitions
+
+void ${stem}_reset(${stem}_state *s)
+{
+    unsigned char *bytes = (unsigned char *)s;
+    for (unsigned long i = 0; i < sizeof *s; i++)
+        bytes[i] = 0;
+}
+
+int $send
+{
+    if (!is_finite(y, $ny) || (applied && !is_finite(applied, $nu)))
+        return -1;
+    copy(s->y, y, $ny);
+    for (long i = 0; i < $nu; i++)
+        s->shortfall[i] = applied ? applied[i] - s->u[i] : 0;
+
+$sending
+    return 0;
+}
+
+void $receive
+{
+$receiving
+    copy(u, s->u, $nu);
+}
+
+int $step
+{
+    if (${stem}_send(s, y, applied, outbox))
+        return -1;
+    ${stem}_receive(s, inbox, u);
+    return 0;
+}
+""")
+
+SIGNATURES = {
+    "step": Template("""${stem}_step(
+    ${stem}_state *s, const ${stem}_real y[$ny], const ${stem}_inbox *inbox,
+    const ${stem}_real *applied, ${stem}_real u[$nu], ${stem}_outbox *outbox)"""),
+    "send": Template("""${stem}_send(
+    ${stem}_state *s, const ${stem}_real y[$ny], const ${stem}_real *applied,
+    ${stem}_outbox *outbox)"""),
+    "receive": Template("""${stem}_receive(
+    ${stem}_state *s, const ${stem}_inbox *inbox, ${stem}_real u[$nu])"""),
+}
+
+# Each uses only those before it. A file gets those that it calls, since others draw a warning.
+HELPERS = {
+    "COUNT": "#define COUNT(array) ((long)(sizeof(array) / sizeof(real)))",
+    "is_finite": """\
+static int is_finite(const real *x, long n)
+{
+    for (long i = 0; i < n; i++)
+        if (!(x[i] * 0 <= 0))
+            return 0;
+    return 1;
+}""",
+    "clear": """\
+static void clear(real *y, long n)
+{
+    for (long i = 0; i < n; i++)
+        y[i] = 0;
+}""",
+    "copy": """\
+static void copy(real *y, const real *x, long n)
+{
+    for (long i = 0; i < n; i++)
+        y[i] = x[i];
+}""",
+    "add": """\
+static void add(real *y, const real *x, long n)
+{
+    for (long i = 0; i < n; i++)
+        y[i] += x[i];
+}""",
+    "add_product": """\
+/* y += M x */
+static void add_product(real *y, const real *M, const real *x, long rows, long columns)
+{
+    for (long i = 0; i < rows; i++) {
+        real sum = 0;
+        for (long j = 0; j < columns; j++)
+            sum += M[i * columns + j] * x[j];
+        y[i] += sum;
+    }
+}""",
+    "remember": """\
+/* A history is a ring of `size` numbers, with the newest vector of `width` numbers at `at`. */
+static void remember(const real *x, real *history, long *at, long size, long width)
+{
+    *at = (*at + size - width) % size;
+    copy(history + *at, x, width);
+}""",
+    "recall": """\
+/* y = the vector of `lag` samples ago */
+static void recall(real *y, long lag, const real *history, long at, long size, long width)
+{
+    copy(y, history + (at + (lag - 1) * width) % size, width);
+}""",
+    "add_taps": """\
+/* y += the sum over k of taps[k] times the vector of k + 1 samples ago */
+static void add_taps(real *y, const real *taps, long count, long rows,
+                     const real *history, long at, long size, long width)
+{
+    for (long k = 0; k < count; k++)
+        add_product(y, taps + k * rows * width, history + (at + k * width) % size, rows, width);
+}""",
+    "fill": """\
+/* v = the message, or else the last one, which has `left` samples until it has faded to zero */
+static void fill(real *v, const real *message, real *last, long *left, long n)
+{
+    if (message && is_finite(message, n)) {
+        copy(last, message, n);
+        *left = HOLD + FADE + 1;
+    } else if (*left > 0) {
+        *left -= 1;
+    }
+    const real weight = *left > FADE ? 1 : (real)*left / (real)(FADE + 1);
+    for (long i = 0; i < n; i++)
+        v[i] = weight * last[i];
+}""",
+}
