@@ -15,6 +15,11 @@ from .margins import warn_if_unstable
 
 def square_loop(sys: ct.LTI) -> Model:
     """The model of a loop that `feedback` can close."""
+    if isinstance(sys, ct.LTI) and sys.isdtime(strict=True):
+        raise ValueError(
+            "the loop must be in continuous time; give the loop before sampling, with a delay of "
+            "half a sample for the hold"
+        )
     model = source_of(sys) or model_of(sys)
     if model.ninputs != model.noutputs:
         raise ValueError(
@@ -76,7 +81,7 @@ def delay_margin(sys: ct.LTI) -> float:
     0.570796
     """
     loop = square_loop(sys)
-    if warn_if_unstable(loop, "its delay margin is 0; see also cd.stability_windows"):
+    if warn_if_unstable(loop, "its delay margin is 0 (see also cd.stability_windows)"):
         return 0.0
     crossings = _crossings(loop)
     return 0.0 if crossings is None else windows.first_edge(loop, crossings)

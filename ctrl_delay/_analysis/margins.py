@@ -70,7 +70,7 @@ def _cause_of_instability(loop: Model) -> str:
     try:
         model = closed(loop)
     except algebra.IllPosedError:
-        return "It is ill-posed, since the loop's direct gain is -1"
+        return "it is ill-posed, since the loop's direct gain is -1"
     note = hidden_mode_note(model, Spectrum.of(model)) if model.is_proper else ""
     return note or "cd.feedback(sys).poles() shows its roots"
 
@@ -79,7 +79,7 @@ def warn_if_unstable(loop: Model, consequence: str) -> bool:
     """Whether the loop is unstable when closed, which a warning then says."""
     if is_stable_when_closed(loop):
         return False
-    warn(f"the closed loop is unstable, so {consequence}. {_cause_of_instability(loop)}")
+    warn(f"the closed loop is unstable, so {consequence}; {_cause_of_instability(loop)}")
     return True
 
 
@@ -126,8 +126,9 @@ def _real_crossings(loop: OpenLoop) -> Crossings:
 
 
 def _all_margins(loop: OpenLoop, crossovers: Crossings, gain: Margin) -> tuple[Array, ...]:
+    increase = margins.gain_margin(loop, 1)
     real = _real_crossings(loop)
-    wpc = _listed(loop, real, real.reach, [gain, margins.gain_margin(loop, 1)])
+    wpc = _listed(loop, real, real.reach, [gain, increase])
     wpc = wpc[loop.response(wpc).real < 0]
     wgc = crossovers.omega[crossovers.omega < crossovers.reach]
     nearest = loop.nearest_points()

@@ -12,7 +12,8 @@ from .._core.model import Model
 from .._numerics import norms
 from .._numerics.peaks import Peak, peak
 from .._numerics.stability import Spectrum
-from .._numerics.sweep import Sweep, without_dead_time
+from .._numerics.sweep import Sweep
+from .._numerics.dead_time import without_dead_time
 from .._systems.delay_system import has_delay, plain
 from .._systems.operands import model_of
 from .spectrum import dominant_roots, hidden_mode_note, is_stable, warn_if_fragile

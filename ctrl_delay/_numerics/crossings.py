@@ -16,7 +16,8 @@ from .._core.improper import simplified
 from .._core.model import Model
 from .enclosures import Enclosure
 from .interpolants import Interpolants, distinct
-from .sweep import Priority, Sweep, without_dead_time
+from .sweep import Priority, Sweep
+from .dead_time import without_dead_time
 
 # A search for the best margin stops when no cell can improve it by more than this fraction.
 _IMPROVEMENT = 1e-9
@@ -248,7 +249,7 @@ class OpenLoop:
         def find(T: Interpolants) -> Array:
             nonlocal best
             # A curve through -1 itself gives T a pole and no peak.
-            crossings = _real_response(T)[0]
+            crossings = _real_response(T[T.size() > _IMPROVEMENT**-0.5])[0]
             critical = crossings[np.abs(1 + self.response(crossings)) < _IMPROVEMENT]
             omega = self._from_start(np.r_[_sensitivity_peaks(T), critical])
             best = np.abs(1 + self.response(omega)).min(initial=best)

@@ -77,7 +77,7 @@ class Enclosure:
         centre = self.centre[known] - shift * np.eye(*self.centre.shape[1:])
         parts = [centre - self.slope[known], centre + self.slope[known], self.radius[known]]
         start, end, spread = np.linalg.norm(parts, 2, axis=(2, 3))
-        gains = np.full(len(known), np.inf)
+        gains = np.full(len(self.radius), np.inf)
         gains[known] = np.maximum(start, end) + spread
         return gains
 

@@ -13,7 +13,8 @@ TERMS = 24
 
 NODES = chebyshev.chebpts2(TERMS)
 
-_FIT = np.linalg.inv(chebyshev.chebvander(NODES, TERMS - 1))
+_AT_NODES = chebyshev.chebvander(NODES, TERMS - 1)
+_FIT = np.linalg.inv(_AT_NODES)
 
 # Takes coefficients to those of the derivative.
 _DERIVATIVE = np.vstack([chebyshev.chebder(np.eye(TERMS)), np.zeros(TERMS)])
@@ -33,6 +34,11 @@ def interpolation_error(change: Array, reach: Array) -> Array:
     return 4 * change * ellipse ** (1.0 - TERMS) / (ellipse - 1)
 
 
+def _mapped(matrix: Array, series: Array) -> Array:
+    """`matrix` applied to the second axis."""
+    return np.moveaxis(np.tensordot(matrix, series, (1, 1)), 0, 1)
+
+
 @dataclass(frozen=True)
 class Interpolants:
     """Polynomials from `low` to `high`, within `error` of the function.
@@ -48,7 +54,7 @@ class Interpolants:
     @classmethod
     def through(cls, low: Array, high: Array, values: Array, error: Array) -> "Interpolants":
         """From values at `NODES`. Their rounding shows in the last terms, and adds to `error`."""
-        coefficients = np.einsum("kn,in...->ik...", _FIT, values)
+        coefficients = _mapped(_FIT, values)
         rounding = 10 * np.abs(coefficients[:, -4:]).sum(axis=1)
         return cls(
             low, high, coefficients, error + rounding + 16 * EPS * np.abs(values).max(axis=1)
@@ -61,6 +67,10 @@ class Interpolants:
 
     def __len__(self) -> int:
         return len(self.low)
+
+    def __getitem__(self, chosen: Array) -> "Interpolants":
+        columns = self.low, self.high, self.coefficients, self.error
+        return Interpolants(*(column[chosen] for column in columns))
 
     def part(self, signals: slice | int) -> "Interpolants":
         """A diagonal block of a matrix, or one entry of its diagonal."""
@@ -82,7 +92,7 @@ class Interpolants:
 
     def derivative(self) -> "Interpolants":
         """With respect to the variable that runs from -1 to 1; the error is Markov's bound."""
-        coefficients = np.einsum("kn,in...->ik...", _DERIVATIVE, self.coefficients)
+        coefficients = _mapped(_DERIVATIVE, self.coefficients)
         return Interpolants(self.low, self.high, coefficients, TERMS**2 * self.error)
 
     def size(self) -> Array:
@@ -90,8 +100,7 @@ class Interpolants:
         return np.abs(self.coefficients).sum(axis=1)
 
     def at_nodes(self) -> Array:
-        basis = chebyshev.chebvander(NODES, TERMS - 1)
-        return np.einsum("nk,ik...->in...", basis, self.coefficients)
+        return _mapped(_AT_NODES, self.coefficients)
 
     def __call__(self, intervals: Array, x: Array) -> Array:
         """The values at `x`, from -1 to 1, within the numbered intervals."""

@@ -64,10 +64,10 @@ def _changes_sides(F: Interpolants, intervals: Array, x: Array, half: float) -> 
 def _suspects(F: Interpolants) -> tuple[Array, Array]:
     """The centres of the short parts in which an eigenvalue of F may be imaginary.
 
-    The others are cleared by the Bauer-Fike theorem, in the eigenvectors at their centres.
+    The others are cleared by Gershgorin's theorem, in the eigenvectors at their centres.
     """
     slope = F.derivative()
-    curvature = np.linalg.norm(slope.derivative().size(), axis=(1, 2))
+    curvature = np.linalg.norm(slope.derivative().size(), 2, axis=(1, 2))
     intervals = np.arange(len(F))
     x = np.zeros(len(F))
     for depth in range(_DEPTH):
@@ -75,11 +75,12 @@ def _suspects(F: Interpolants) -> tuple[Array, Array]:
         values, V = np.linalg.eig(F(intervals, x))
         with np.errstate(all="ignore"):
             W = inverses(V)
-            condition = np.linalg.norm(V, axis=(1, 2)) * np.linalg.norm(W, axis=(1, 2))
-            motion = half * np.linalg.norm(W @ slope(intervals, x) @ V, axis=(1, 2))
-            motion += half**2 / 2 * condition * curvature[intervals]
+            radii = half * np.abs(W @ slope(intervals, x) @ V).sum(axis=2)
+            # The columns of V have length 1.
+            condition = V.shape[1] * np.linalg.norm(W, axis=2)
+            radii += half**2 / 2 * condition * curvature[intervals, None]
         clearance = np.abs(values.real).min(axis=1)
-        kept = ~(clearance > motion)
+        kept = ~(np.abs(values.real) > radii).all(axis=1)
         if depth >= _FINE and kept.sum() > _KEPT:
             nearest = np.zeros(len(x), bool)
             nearest[np.argsort(np.where(kept, clearance, np.inf))[:_KEPT]] = True

@@ -74,8 +74,9 @@ def phase_margin(loop: OpenLoop, found: Crossings) -> Margin:
     """The phase margin least in magnitude, in degrees, given the gain crossings."""
     if not found.complete and len(found.omega) and _margin_vanishes(loop, found.omega[0]):
         return Margin(0.0, np.inf, found.reach)
-    margins = phase_margins(loop.response(found.omega))
-    return _least(margins, np.abs(margins), found)
+    proven = Crossings(found.omega[found.omega < found.reach], found.reach)
+    margins = phase_margins(loop.response(proven.omega))
+    return _least(margins, np.abs(margins), proven)
 
 
 def _margin_vanishes(loop: OpenLoop, crossover: float) -> bool:

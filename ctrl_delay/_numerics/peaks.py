@@ -21,6 +21,11 @@ _DEPTH = 26
 _CLOSE = 1e-6
 _KEPT = 32
 
+# From this depth on no more than `_MOST` parts are halved, however high their bounds. Only a
+# singular value that is nearly the same over many turns of the phase leaves that many.
+_FINE = 3
+_MOST = 2_000
+
 
 @dataclass(frozen=True)
 class Peak:
@@ -81,8 +86,9 @@ def _highest(F: Interpolants, floor: float, structured: bool) -> tuple[float, fl
             where = float(F.frequencies(intervals, x)[values.argmax()])
         bounds = np.maximum(_norms((centre - rise) * scale), _norms((centre + rise) * scale))
         bounds += half**2 / 2 * _norms(curvature[intervals] * scale)
-        kept = bounds > best * (1 + _CLOSE)
-        kept[np.argsort(-bounds)[:_KEPT]] = True
+        rank = np.argsort(np.argsort(-bounds))
+        kept = (rank < _KEPT) | (bounds > best * (1 + _CLOSE))
+        kept &= (rank < _MOST) | (depth < _FINE)
         kept &= bounds > best * (1 + _TOLERANCE / 10)
         intervals = np.tile(intervals[kept], 2)
         x = np.r_[x[kept] - half / 2, x[kept] + half / 2]

@@ -12,8 +12,7 @@ import numpy as np
 
 from .._base import limits, linalg
 from .._base.arrays import Array
-from .._core import algebra, structure
-from .._core.channels import PureDelay
+from .._core import structure
 from .._core.evaluation import Transfer, has_root_at
 from .._core.model import Model
 from .enclosures import Bounds, Enclosure
@@ -54,25 +53,8 @@ _START = 0.93
 # Intervals that a search for something that never ends may resolve in a small model.
 _ENDLESS_INTERVALS = 3_000
 
-# Models with more channels than this are not searched for dead time.
-_FEW_CHANNELS = 64
-
 Priority = Callable[[Array, Array, Enclosure], Array]
 """From the ends of cells and their enclosures: least first, and infinite to set a cell aside."""
-
-
-def without_dead_time(model: Model) -> Model:
-    """The model less the delays of whole inputs or outputs, which leave its gain as it is."""
-    p, m = model.shape
-    for k in reversed(range(len(model.channels) * (len(model.channels) <= _FEW_CHANNELS))):
-        if isinstance(model.channels[k], PureDelay):
-            paths = np.isfinite(structure.dead_times(algebra.opened(model, [k])))
-            others = paths[:p, :m]
-            alone = not others[paths[:p, m]].any() or not others[:, paths[p, :m]].any()
-            if alone and not paths[p, m]:
-                shorter = algebra.substituted(model, [Model.static(np.eye(1))], [k])
-                return without_dead_time(shorter)
-    return model
 
 
 def _discrete_rates(model: Model, dt: float) -> Array:

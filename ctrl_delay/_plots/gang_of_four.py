@@ -56,7 +56,7 @@ def gangof4_plot(
     else:
         raise TypeError(f"expected P, C and optionally omega, not {len(args)} arguments")
     defaults = {"title": literal(response.title or "Gang of Four"), **({"Hz": True} if Hz else {})}
-    plot = bode_plot(response, **defaults | kwargs)
+    plot = bode_plot(response, None, **defaults | kwargs)
     if plot.axes.size == len(_NAMES):
         for ax, name in zip(plot.axes.flat, _NAMES):
             ax.set_title(name, loc="left")

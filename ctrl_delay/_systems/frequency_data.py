@@ -101,7 +101,9 @@ class DelayFrequencyData(ct.FrequencyResponseData):
 def remembering(source: Model, data: ct.FrequencyResponseData) -> DelayFrequencyData:
     """Data that was computed from `source`, with that model attached."""
     result = DelayFrequencyData(source, data)
-    vars(result).update({k: v for k, v in vars(data).items() if k not in ("source", "frdata")})
+    for name, value in vars(data).items():
+        if name != "source":
+            setattr(result, name, value)
     return result
 
 
