@@ -21,7 +21,7 @@ def _between(rng, low, high):
 
 def _slow_integrator(rng):
     """A PI controller whose crossover lies far below every corner of the plant."""
-    kp, ki = _between(rng, 0.1, 0.95), _between(rng, 1e-3, 1)
+    kp, ki = _between(rng, 0.1, 0.75), _between(rng, 1e-3, 1)
     lag, tau = _between(rng, 1e-4, 1e-2), _between(rng, 1e-4, 1e-2)
     return lambda s, d: (kp + ki / s) * d(tau) / (lag * s + 1), tau
 

@@ -64,6 +64,12 @@ def test_consensus_of_double_integrators_may_drift():
     assert margin == pytest.approx(np.arctan(crossover) / crossover, rel=1e-10)
 
 
+def test_consensus_of_triple_integrators_may_drift():
+    agent = 3 * (s + 1) ** 2 / s**3
+    margin = cd.delay_margin(agents(agent, 3 * np.eye(3) - 1))
+    assert margin == pytest.approx(cd.delay_margin(3 * agent), rel=1e-9)
+
+
 def test_consensus_with_only_the_neighbours_delayed_takes_any_delay():
     loop = agents(1 / (s + 1), RING - np.eye(3))
     assert cd.delay_margin(loop) == np.inf
@@ -122,6 +128,8 @@ def test_windows_of_coupled_loops_that_are_on_the_axis_without_delay():
 def test_wrong_arguments_are_refused():
     with pytest.raises(ValueError, match="square"):
         cd.delay_margin(np.ones((2, 1)) * d(1))
+    with pytest.raises(ValueError, match="continuous time"):
+        cd.delay_margin(ct.tf(0.5, [1, -1], 0.1))
     for longest in (0, np.inf, np.nan):
         with pytest.raises(ValueError, match="max_delay"):
             cd.stability_windows(1 / s, longest)

@@ -10,10 +10,10 @@ from .._base.threads import one_thread
 from .._core.improper import require_proper
 from .._core.model import Model
 from .._numerics import norms
+from .._numerics.dead_time import without_dead_time
 from .._numerics.peaks import Peak, peak
 from .._numerics.stability import Spectrum
 from .._numerics.sweep import Sweep
-from .._numerics.dead_time import without_dead_time
 from .._systems.delay_system import has_delay, plain
 from .._systems.operands import model_of
 from .spectrum import dominant_roots, hidden_mode_note, is_stable, warn_if_fragile

@@ -14,10 +14,10 @@ from .._core import algebra
 from .._core.evaluation import Transfer
 from .._core.improper import simplified
 from .._core.model import Model
+from .dead_time import without_dead_time
 from .enclosures import Enclosure
 from .interpolants import Interpolants, distinct
 from .sweep import Priority, Sweep
-from .dead_time import without_dead_time
 
 # A search for the best margin stops when no cell can improve it by more than this fraction.
 _IMPROVEMENT = 1e-9

@@ -22,7 +22,10 @@ from .stability import Spectrum
 from .tracking import wrapped
 
 # Radii, beside the slowest rate, of circles that may hold the roots at zero and no others.
-_AROUND_ZERO = (1e-3, 1e-5, 1e-7, 1e-9)
+_AROUND_ZERO = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
+
+# A rate this small beside the fastest may be a triple root at zero that rounding has split.
+_SPLIT = 1e-4
 
 # Points on such a circle, and the mean of the roots within it, beside its radius, that is zero.
 _CIRCLE = 128
@@ -46,11 +49,18 @@ def tolerates_delay(loop: Model) -> bool:
     return loop.is_proper and not Spectrum.of(delayed(loop, extra)).jumps_persist
 
 
+def _radii(model: Model) -> Array:
+    rates = corner_frequencies(model)
+    return rates[rates > _SPLIT * rates.max()].min() * np.array(_AROUND_ZERO)
+
+
 def _roots_at_zero(model: Model, radius: float) -> int | None:
     """The number of roots within `radius` of zero; None unless they are at zero itself."""
     nothing = np.zeros(0, int)
     turns = np.exp(2j * np.pi * np.arange(_CIRCLE + 1) / _CIRCLE)
     logs = log_determinant(model.balanced.part(inputs=nothing, outputs=nothing), radius * turns)
+    if not np.isfinite(logs).all():
+        return None
     changes = wrapped(np.diff(logs))
     count = changes.sum().imag / (2 * np.pi)
     # The moments of the changes are the sums of the roots and of their squares.
@@ -68,7 +78,7 @@ def _may_stay_at_zero(loop: Model) -> bool:
 
 
 def _is_stable_but_for_zero(model: Model, spectrum: Spectrum) -> bool:
-    for radius in float(corner_frequencies(model).min()) * np.array(_AROUND_ZERO):
+    for radius in _radii(model):
         if spectrum.count(radius):
             return False
         if (at_zero := _roots_at_zero(model, radius)) and spectrum.count(-radius / 10) == at_zero:
@@ -92,16 +102,15 @@ def is_stable_when_closed(loop: Model, delay: float = 0.0) -> bool:
 def _unstable_roots(loop: Model, delay: float) -> int:
     """A lower bound on the number of roots right of the axis, for an unstable closed loop."""
     model = delayed(loop, delay)
-    return Spectrum.of(model).count(_AROUND_ZERO[1] * float(corner_frequencies(model).min())) or 0
+    return Spectrum.of(model).count(_radii(model)[1]) or 0
 
 
 def rightmost_real_part(loop: Model, delay: float) -> float:
     """The largest real part of a root with an extra delay, apart from a mode of agreement."""
     model = delayed(loop, delay)
-    rate = float(corner_frequencies(model).min())
     at_zero = 0
     if has_root_at(model, 0) and _may_stay_at_zero(loop):
-        counts = (_roots_at_zero(model, radius * rate) for radius in _AROUND_ZERO)
+        counts = (_roots_at_zero(model, radius) for radius in _radii(model))
         at_zero = next(filter(None, counts), 0)
     found = roots.rightmost(Spectrum.of(model), at_zero + 1, model.cancelled)
     moving = found.values[np.argsort(np.abs(found.values))[at_zero:]]
