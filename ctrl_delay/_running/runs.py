@@ -106,6 +106,8 @@ def read_signal(given: Any, size: int, times: Array, name: str) -> Disturbance:
     elapsed = times - times[0]
     if given is None:
         return Disturbance(size, None, elapsed, None, name)
+    if isinstance(given, ct.InputOutputSystem):
+        raise TypeError(f"{name} is a signal, not a system; give samples or a function of time")
     if callable(given):
         return Disturbance(size, lambda t: given(t + times[0]), elapsed, None, name)
     table = real_array(given, name)

@@ -27,7 +27,7 @@ from .._synthesis.reaction import Reaction
 from .._synthesis.solution import Solution
 
 # The accuracy of a motion. Its error mostly cancels between the two energies that are compared.
-_RTOL = 1e-9
+_RTOL = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
