@@ -20,6 +20,7 @@ from ._analysis.margins import bandwidth, margin, phase_crossover_frequencies, s
 from ._analysis.minimal import minreal
 from ._analysis.norms import norm
 from ._analysis.nyquist import nyquist_response
+from ._analysis.root_locus import RootLocusData, root_locus_map
 from ._analysis.spectrum import is_stable, pole_zero_map, poles, zeros
 from ._analysis.step_info import step_info
 from ._analysis.time_response import (
@@ -36,6 +37,7 @@ from ._base.errors import (
     LimitError,
     NotRationalError,
 )
+from ._files.storage import load, save
 from ._plots.agent import agent_plot
 from ._plots.frequency import (
     bode,
@@ -52,17 +54,21 @@ from ._plots.gang_of_four import gangof4, gangof4_plot
 from ._plots.kernel import kernel_plot
 from ._plots.network import network_plot
 from ._plots.plan import plan_plot
+from ._plots.root_locus import rlocus, root_locus, root_locus_plot
 from ._plots.windows import stability_windows_plot
 from ._running.runner import Runner
 from ._studies.candidates import Candidate, pade_design
 from ._studies.comparison import PadeComparison, compare_pade
 from ._studies.link_choice import LinkChoice, choose_links
+from ._studies.monte_carlo import monte_carlo
+from ._studies.monte_carlo_result import MonteCarlo
 from ._studies.reach import ReachSweep, reach_sweep
 from ._studies.scoring import Score, mismatch_cost, score
 from ._studies.sweep import CostSweep, cost_sweep
 from ._systems.connections import append, combine_tf, feedback, interconnect, lft, parallel, series
 from ._systems.delay_system import DelaySystem
 from ._systems.elements import FIR, Delay, completion, delay
+from ._systems.notation import delay_ss, delay_tf, exp
 from ._team.design import Design, synthesize
 from ._team.input_margins import InputMargin, Margins
 from ._team.loop_shift import LoopShift, loop_shift
@@ -90,12 +96,14 @@ __all__ = [
     "LoopShift",
     "Margins",
     "Message",
+    "MonteCarlo",
     "NotRationalError",
     "PadeComparison",
     "Plan",
     "PlannedAgent",
     "ReachSweep",
     "Realization",
+    "RootLocusData",
     "Runner",
     "Score",
     "Team",
@@ -114,8 +122,11 @@ __all__ = [
     "dcgain",
     "delay",
     "delay_margin",
+    "delay_ss",
+    "delay_tf",
     "disk_margins",
     "evalfr",
+    "exp",
     "feedback",
     "finite_horizon",
     "forced_response",
@@ -129,10 +140,12 @@ __all__ = [
     "is_stable",
     "kernel_plot",
     "lft",
+    "load",
     "loop_shift",
     "margin",
     "minreal",
     "mismatch_cost",
+    "monte_carlo",
     "negate",
     "network_plot",
     "nichols",
@@ -151,7 +164,12 @@ __all__ = [
     "poles",
     "pzmap",
     "reach_sweep",
+    "rlocus",
+    "root_locus",
+    "root_locus_map",
+    "root_locus_plot",
     "sample_system",
+    "save",
     "score",
     "series",
     "singular_values_plot",

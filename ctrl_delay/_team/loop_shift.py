@@ -29,6 +29,14 @@ class LoopShift(NamedTuple):
     pi_u, pi_b : FIR
         If `K` controls `plant`, then `pi_u * cd.feedback(K, pi_b, sign=1)` controls the delayed
         plant, and one is H2-optimal when the other is.
+
+    Examples
+    --------
+    >>> import control as ct, ctrl_delay as cd
+    >>> P = ct.ss(-1, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
+    >>> plant, pi_u, pi_b = cd.loop_shift(P, nmeas=1, ncon=1, ndelayed=1, tau=0.5)
+    >>> pi_b.tau
+    0.5
     """
 
     plant: ct.StateSpace
