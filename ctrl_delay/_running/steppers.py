@@ -121,6 +121,7 @@ class _VaryingFIR:
     def __init__(self, fir: VaryingTaps, runs: int) -> None:
         self.taps = fir.taps
         self.ahead = np.zeros((fir.taps.shape[1] + 1, fir.taps.shape[2], runs))
+        self.size = len(self.ahead) * fir.taps.shape[2]
         self.step = 0
 
     def output(self, u: Array) -> Array:
@@ -136,6 +137,7 @@ class _VaryingFIR:
 class _Playback:
     feedthrough = False
     dynamic = True
+    size = 0
 
     def __init__(self, source: Playback, runs: int) -> None:
         self.values = source.values
