@@ -1,10 +1,11 @@
 """bdsim blocks with true delays, and a team's controller wired from them.
 
-`bdsim.BDSim(packages="ctrl_delay")` offers each class in capitals, as in `bd.DELAY(0.5)`.
-`Delay(0.5, bd=bd)` does the same with any `BDSim`.
+After `register(sim)`, a diagram offers each class in capitals, as in `bd.DELAY(0.5)`.
+`Delay(0.5, bd=bd)` does the same without it.
 """
 
 from ._network import network_diagram
+from ._runtime import register
 from ._simulation import simulate
 from .linear import Observer, Regulator, StateSpace
 from .memory import FIR, Delay
@@ -19,5 +20,6 @@ __all__ = [
     "Regulator",
     "StateSpace",
     "network_diagram",
+    "register",
     "simulate",
 ]

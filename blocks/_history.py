@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._core import legendre, piecewise
-from .._core.piecewise import SAME_TIME, Piecewise
+from ctrl_delay._base.arrays import Array
+from ctrl_delay._core import legendre, piecewise
+from ctrl_delay._core.piecewise import SAME_TIME, Piecewise
 
 # The accuracy to which a history that is given as a function is stored.
 _PAST_RTOL = 1e-10
@@ -17,9 +17,15 @@ _REACH = 2.5
 # Terms of the polynomial that stands in for a convolution during one step.
 _FORECAST_TERMS = 9
 
+# Delayed impulses, as (time, weight). A weight of None is the identity.
+Taps = Sequence[tuple[float, Array | None]]
+
+# From the size of a signal to the error that it may have.
+Tolerance = Callable[[Array], Array]
+
 # A piece in the form that is quickest at one time: its ends, and coefficients of powers.
 Powers = tuple[float, float, Array]
-_NOTHING: Powers = (np.inf, -np.inf, np.zeros(0))
+_NO_PIECE: Powers = (np.inf, -np.inf, np.zeros(0))
 _DEGREES = np.arange(_FORECAST_TERMS, dtype=float)
 
 
@@ -30,7 +36,8 @@ def _as_powers(pieces: Piecewise, k: int) -> Powers:
 
 def _evaluated(piece: Powers, t: float) -> Array:
     start, stop, coefficients = piece
-    return ((2 * t - start - stop) / (stop - start)) ** _DEGREES[: len(coefficients)] @ coefficients
+    x = (2 * t - start - stop) / (stop - start)
+    return (x ** _DEGREES[: len(coefficients)]).dot(coefficients)
 
 
 class History:
@@ -41,18 +48,22 @@ class History:
 
     def __init__(
         self,
-        taps: Sequence[tuple[float, Array | None]],
+        taps: Taps,
         kernel: Piecewise | None,
         lags: Sequence[float],
         past: Callable[[Array], Array],
         terms: int,
     ) -> None:
-        self.taps, self.kernel, self.lags = taps, kernel, lags
+        self.taps = taps
+        self.kernel = kernel
+        self.lags = lags
+        self.shortest = min(lags)
+        self.breaks: Sequence[float] = ()
         self.length = max(lags)
         edges = np.linspace(-self.length, 0, 3)
         self.pieces = piecewise.fit(past, edges, _PAST_RTOL, terms=terms)
         self.peak = np.abs(self.pieces.coefficients).sum(axis=1).max(axis=0)
-        self._recent = self._forecast = _NOTHING
+        self._recent = self._forecast = _NO_PIECE
         self._guessing = False
         if kernel is not None:
             self._height = np.abs(kernel.coefficients).sum(axis=1).max(axis=0)
@@ -69,14 +80,28 @@ class History:
         assert self.kernel is not None
         return piecewise.convolve(self.kernel, self.pieces, times)[:, :, 0]
 
-    def output(self, t: float) -> Array | float:
-        y: Array | float = 0.0
+    def output(self, t: float) -> Array:
+        terms = []
         for time, weight in self.taps:
             late = self._at(t - time, max(t, time))
-            y = y + (late if weight is None else weight @ late)
+            terms.append(late if weight is None else weight.dot(late))
         if self._forecast[0] <= t <= self._forecast[1]:
-            return y + _evaluated(self._forecast, t)
-        return y if self.kernel is None else y + self._convolved(np.array([t]))[0]
+            terms.append(_evaluated(self._forecast, t))
+        elif self.kernel is not None:
+            terms.append(self._convolved(np.array([t]))[0])
+        return sum(terms[1:], terms[0])
+
+    def exits(self, time: float) -> Sequence[float]:
+        """When a jump or a kink that enters at `time` shows in the output."""
+        return [time + lag for lag in self.lags]
+
+    @property
+    def _known(self) -> float:
+        """For how long ahead the past alone settles the output."""
+        return self.shortest if self.kernel is None else 0.0
+
+    def _taps_read_guess(self, span: float) -> bool:
+        return any(time < span for time, _ in self.taps)
 
     def end_at(self, time: float) -> None:
         """Forget what follows `time`, as the solver starts there."""
@@ -87,29 +112,27 @@ class History:
     def _withdraw(self) -> None:
         if self._guessing:
             self.pieces.drop_last()
-        self._guessing, self._recent, self._forecast = False, _NOTHING, _NOTHING
+        self._guessing = False
+        self._recent = self._forecast = _NO_PIECE
 
     @property
     def reach(self) -> float:
         """The longest step over which the output is known, or can be guessed well."""
         before, start = self.pieces.edges[-2:]
-        known = min(self.lags) if self.kernel is None else 0.0
-        return max(known, 0.99 * _REACH * (start - before))
+        return max(self._known, 0.99 * _REACH * (start - before))
 
-    def guess(self, stop: float, now: Array, tolerance: Callable[[Array], Array]) -> None:
+    def guess(self, stop: float, now: Array, tolerance: Tolerance) -> None:
         """Extend the input from its value `now` to `stop`, along the last piece if that is long."""
         self._withdraw()
         before, start = self.pieces.edges[-2:]
-        if self.kernel is None and stop - start < min(self.lags):
+        if stop - start < self._known:
             return
         nodes, fit = legendre.lobatto_fit(self.pieces.terms)
         span = stop - start if stop - start <= _REACH * (start - before) else 0.0
         values = self.pieces.on_piece(len(self.pieces) - 1, start + nodes * span)
         self.propose(stop, legendre.combine(fit, values - values[0] + now[:, None]), tolerance)
 
-    def propose(
-        self, stop: float, coefficients: Array, tolerance: Callable[[Array], Array]
-    ) -> None:
+    def propose(self, stop: float, coefficients: Array, tolerance: Tolerance) -> None:
         """Take this piece as the guess."""
         self._withdraw()
         start = self.pieces.edges[-1]
@@ -122,10 +145,10 @@ class History:
             if (legendre.tail(smooth) <= tolerance(self._gain @ self.peak[:, 0])).all():
                 self._forecast = (start, stop, legendre.to_powers(_FORECAST_TERMS) @ smooth)
 
-    def misled(self, times: Array, values: Array, tolerance: Callable[[Array], Array]) -> bool:
+    def needs_repeat(self, times: Array, values: Array, tolerance: Tolerance) -> bool:
         """Whether the guess was so far from these true values that the output was wrong."""
         span = times[-1] - times[0]
-        is_read = any(time < span for time, _ in self.taps)
+        is_read = self._taps_read_guess(span)
         if not is_read and self.kernel is None:
             return False
         if times[-1] > self.pieces.edges[-1]:
@@ -145,9 +168,10 @@ class History:
         self.pieces.append(stop, coefficients)
         self.peak = np.maximum(self.peak, np.abs(coefficients).sum(axis=0))
 
-    def roughness(self, tolerance: Callable[[Array], Array]) -> tuple[bool, bool]:
+    def roughness(self, tolerance: Tolerance) -> tuple[bool, bool]:
         """Whether the input jumps, and whether it is not smooth, where the last piece starts."""
-        last, (before, start, stop) = len(self.pieces) - 1, self.pieces.edges[-3:]
+        last = len(self.pieces) - 1
+        before, start, stop = self.pieces.edges[-3:]
         t = start + np.array([0.0, -0.3, 0.3]) * min(start - before, stop - start)
         gaps = np.abs(self.pieces.on_piece(last, t) - self.pieces.on_piece(last - 1, t))
         large = gaps > tolerance(self.peak)

@@ -1,195 +1,224 @@
 """The whole team as a bdsim diagram."""
 
-from collections.abc import Mapping
-from numbers import Integral
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
 
+import bdsim
+import control as ct
 import numpy as np
 from bdsim.blocks import Null
+from numpy.typing import ArrayLike
 
-from .._base.arrays import Array, slices, vector
-from .._controllers import forms
-from .._team.design import Design, solution_of
-from .._team.realization import Realization
-from .._team.team import Team, problem_of
-from ._disturbance import Disturbance, DisturbanceBlock
-from ._plant import Body, MapBlock, PlantBlock, body_of, require_size
-from ._ports import free_name
-from ._runtime import new_diagram
+from ctrl_delay._base import linalg
+from ctrl_delay._base.arrays import Array, vector
+from ctrl_delay._controllers import forms
+from ctrl_delay._core.model import Model
+from ctrl_delay._problem.problem import Problem
+from ctrl_delay._running import runs
+from ctrl_delay._running.runs import Disturbance
+from ctrl_delay._synthesis.solution import Solution
+from ctrl_delay._team.design import Design, solution_of
+from ctrl_delay._team.realization import Realization
+
+from ._arguments import is_function
+from ._bodies import Body, bodies_of
+from ._elements import Factory
+from ._plant import Surroundings
+from ._ports import feed
+from ._runtime import new_clock, new_diagram
 from ._settings import TOLERABLE, accuracy_for
-from .linear import StateSpace
+from ._sources import HeldSourceBlock, Inputs, SourceBlock
+from .memory import Seconds, read_delay
 from .subsystems import Agent
 
-
-def _name(team: Team, key: Any) -> str:
-    if isinstance(key, Integral) and -len(team) <= int(key) < len(team):
-        return team.names[int(key)]
-    if key not in team.names:
-        raise ValueError(f"there is no agent {key!r}; the names are {team.names}")
-    return key
-
-
-def _each(team: Team, given: Any) -> list[Any]:
-    """An entry for each agent, from one for all, a list, or a dict by name or position."""
-    if isinstance(given, Mapping):
-        by_name = {_name(team, key): value for key, value in given.items()}
-        return [by_name.get(name) for name in team.names]
-    if not isinstance(given, list | tuple):
-        return [given] * len(team)
-    if len(given) != len(team):
-        raise ValueError(f"a list needs an entry for each of the {len(team)} agents; or use a dict")
-    return list(given)
+Key = str | int
+Signal = ArrayLike | Callable[[float], ArrayLike]
+Plant = Callable[[float, Array, Array], ArrayLike] | ct.NonlinearIOSystem | Literal["continuous"]
+Plants = Plant | Sequence[Plant | None] | Mapping[Key, Plant]
+Actuator = Callable[[Array], ArrayLike] | ct.LTI
+Actuators = Actuator | Sequence[Actuator | None] | Mapping[Key, Actuator]
+LinkDelays = Mapping[tuple[Key, Key], Seconds]
 
 
-def _initial_states(team: Team, bodies: list[Body], given: Any) -> list[Array]:
-    sizes = [body.nstates for body in bodies]
-    if not isinstance(given, Mapping):
-        x0 = vector(given, sum(sizes), "initial_state")
-        return [x0[part] for part in slices(sizes)]
-    return [
-        vector(0.0 if x0 is None else x0, size, f"the initial state of {name!r}")
-        for name, size, x0 in zip(team.names, sizes, _each(team, given))
-    ]
+@dataclass(frozen=True)
+class Scenario:
+    """What a design is run against. `team` has the models of the `bodies`, and defines w and z."""
+
+    team: Problem
+    bodies: Sequence[Body]
+    w: Disturbance
+    loads: Sequence[Disturbance]
+    initial_state: Any
+    actuators: Any
+    link_delays: list[dict[str, Seconds]]
+
+    @property
+    def has_solver(self) -> bool:
+        return not all(body.discrete for body in self.bodies)
 
 
-def _incoming(team: Team, link_delays: Any) -> dict[str, dict[str, Any]]:
-    """The changed delays by receiver, and then by sender."""
-    found: dict[str, dict[str, Any]] = {name: {} for name in team.names}
+def incoming(names: Sequence[str], link_delays: Any, start: float) -> list[dict[str, Seconds]]:
+    """For each receiver, the changed delays by sender. Their time zero is `start`."""
     if not isinstance(link_delays, Mapping | None):
         raise TypeError("link_delays must be a dict, as in {(sender, receiver): seconds}")
-    for pair, seconds in (link_delays or {}).items():
+
+    def shifted(tau: Any) -> Seconds:
+        return (lambda t: tau(t + start)) if callable(tau) and start else tau
+
+    found: list[dict[str, Seconds]] = [{} for _ in names]
+    for pair, given in (link_delays or {}).items():
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise TypeError(f"a key of link_delays must be (sender, receiver), not {pair!r}")
-        found[_name(team, pair[1])][_name(team, pair[0])] = seconds
+        sender, receiver = (runs.position_of(names, key) for key in pair)
+        if isinstance(given, ct.InputOutputSystem):
+            given = read_delay(given, f"the delay from {names[sender]!r}")
+        found[receiver][names[sender]] = shifted(given)
     return found
 
 
-def _add_body(
-    bd: Any, team: Team, i: int, body: Body, x0: Array, actuator: Any, agent: Any
-) -> None:
-    """Close the loop of one agent's controller over its actuator, plant and sensor."""
-    noise, name, n = problem_of(team).agents[i].noise, team.names[i], team.nstates[i]
-    own, B1, D21 = noise.w, noise.B1, noise.D21
-    B1, applied, rest = np.pad(B1, ((0, len(x0) - n), (0, 0))), agent[0], np.zeros(team.ncon[i])
-
-    def named(role: str) -> dict[str, Any]:
-        return {"name": free_name(f"{name}.{role}", bd), "bd": bd}
-
-    def measure(t: float, given: Array) -> Array:
-        return np.ravel(body.sensor(t, given[: len(x0)])) + D21 @ given[len(x0) :]
-
-    require_size(body.dynamics(0.0, x0.copy(), rest.copy()), len(x0), f"x' of agent {name!r}")
-    if actuator is not None:
-        if not callable(actuator):
-            raise TypeError("an actuator is a function of u, such as lambda u: np.clip(u, -1, 1)")
-        require_size(actuator(rest.copy()), len(rest), f"the actuator's output for {name!r}")
-        applied = MapBlock(lambda t, u: actuator(u), [len(rest)], len(rest), **named("actuator"))[0]
-        bd.connect(agent[0], applied.block)
-    plant = PlantBlock(body.dynamics, B1, len(rest), x0, **named("plant"))
-    sensor = MapBlock(measure, [len(x0), len(own)], len(D21), **named("sensor"))
-    plant.picks[1] = sensor.picks[1] = own
-    bd.connect(applied, plant[0])
-    bd.connect(plant[0], sensor[0])
-    bd.connect(bd.signals["w"], plant[1], sensor[1])
-    bd.connect(sensor[0], agent[0])
-    plugs = {"x": plant[0], "y": sensor[0], "applied": applied if actuator else agent.signals["u"]}
-    plugs |= agent.signals
-    bd.signals |= {f"{name}.{signal}": plug for signal, plug in plugs.items()}
+def _add_inputs(make: Factory, form: forms.Form, scenario: Scenario, states: list[Array]) -> Any:
+    """The plugs of w and of each agent's load, which is None where there is none."""
+    signals = [scenario.w]
+    weights = [1.0]
+    ports: list[int | None] = []
+    for agent, load in zip(scenario.team.agents, scenario.loads):
+        is_loaded = load.function or load.samples is not None
+        ports.append(len(signals) if is_loaded else None)
+        if is_loaded:
+            signals.append(load)
+            weights.append(np.abs(agent.B).max() / (np.abs(agent.noise.B1).max() or 1.0))
+    for signal in signals:
+        signal(0.0)  # Inside bdsim, a signal of the wrong size would give no clear error.
+    inputs = Inputs(signals, weights, accuracy_for(form.solution, states, form.amplification))
+    if scenario.team.time.discrete:
+        source = HeldSourceBlock(inputs, scenario.has_solver, **make.clocked("w"))
+    else:
+        source = SourceBlock(inputs, **make.named("w"))
+    return inputs, source[0], [None if port is None else source[port] for port in ports]
 
 
-def _add_cost(bd: Any, team: Team) -> None:
+def _add_cost(make: Factory, team: Problem, w: Any, plugs: list[dict[str, Any]]) -> Any:
     sizes = [*team.nstates, *team.ncon]
-    cost = StateSpace(problem_of(team).cost.factor, insizes=sizes, name=free_name("z", bd), bd=bd)
-    cost.picks = [slice(size) for size in sizes]
-    keys = [f"{name}.{signal}" for signal in ("x", "applied") for name in team.names]
-    for port, key in enumerate(keys):
-        bd.connect(bd.signals[key], cost[port])
-    bd.connect(cost, Null(name=free_name("z_end", bd), bd=bd))
-    bd.signals["z"] = cost[0]
+    sources = [own[signal] for signal in ("x", "net_input") for own in plugs]
+    picks = [slice(size) for size in sizes]
+    D = team.cost.factor.toarray()
+    if team.cost.constant:
+        D = linalg.block_diag([D, np.full((1, 1), np.sqrt(team.cost.constant))])
+        sizes.append(1)
+        sources.append(w)
+        picks.append(slice(-1, None))
+    cost = make.linear("z", Model.static(D), sizes)
+    cost.picks = picks
+    feed(Null(**make.named("z_end")), [feed(cost, sources)[0]])
+    return cost[0]
 
 
-def build(
-    design: Design,
-    form: str | None,
-    w: Disturbance,
-    origin: float,
-    initial_state: Any,
-    plants: Any,
-    actuators: Any,
-    link_delays: Any,
-) -> Any:
-    """The compiled diagram, whose time zero is the time `origin` of the user's plants."""
-    w(0.0)  # Inside bdsim, a w of the wrong size would give no clear error.
-    team, solution = design.team, solution_of(design)
-    if solution.problem.has_dead_time or solution.problem.has_bias:
-        raise ValueError("the diagram has no blocks for dead time or bias; use design.closed_loop")
+def build(bd: Any, solution: Solution, form: str | None, scenario: Scenario) -> Inputs:
+    """Fill and compile an empty diagram."""
+    team = scenario.team
     chosen = forms.choose(solution, form, TOLERABLE)
-    real = Realization(chosen)
-    bodies = [
-        body_of(a, own, origin) for a, own in zip(solution.problem.agents, _each(team, plants))
-    ]
-    states, incoming = _initial_states(team, bodies, initial_state), _incoming(team, link_delays)
-    bd = new_diagram("network")
-    accuracy = accuracy_for(solution, states, chosen.amplification)
-    bd.signals = {"w": DisturbanceBlock(w, accuracy, name="w", bd=bd)[0]}
+    sizes = [body.nstates for body in scenario.bodies]
+    states = runs.initial_states(team.names, sizes, scenario.initial_state)
+    time = solution.problem.time
+    make = Factory(bd, new_clock(bd, time.tick) if time.discrete else None)
+    inputs, w, loads = _add_inputs(make, chosen, scenario, states)
     agents = [
-        Agent(agent, incoming[agent.name], name=free_name(agent.name, bd), bd=bd)
-        for agent in real.agents
+        Agent(agent, delays, clock=make.clock, **make.named(agent.name))
+        for agent, delays in zip(Realization(chosen).agents, scenario.link_delays)
     ]
     sent = {key: agent[port] for agent in agents for port, key in enumerate(agent.gives)}
-    for i, (agent, actuator) in enumerate(zip(agents, _each(team, actuators))):
-        _add_body(bd, team, i, bodies[i], states[i], actuator, agent)
-        for port, key in enumerate(agent.takes[1:], 1):
-            bd.connect(sent[key], agent[port])
-    _add_cost(bd, team)
+    actuators = runs.for_each(team.names, scenario.actuators)
+    bd.signals = {"w": w}
+    plugs = []
+    for i, (name, agent) in enumerate(zip(team.names, agents)):
+        around = Surroundings(Factory(bd, make.clock, f"{name}."), scenario.bodies[i], team.time, w)
+        own = around.add(agent.signals["u"], loads[i], actuators[i], states[i])
+        feed(agent, [own["y"], *(sent[key] for key in agent.takes[1:])])
+        plugs.append(own)
+        bd.signals |= {f"{name}.{key}": plug for key, plug in (own | agent.signals).items()}
+        del bd.signals[f"{name}.net_input"]
+    bd.signals["z"] = _add_cost(make, team, w, plugs)
     bd.compile()
-    return bd
+    return inputs
+
+
+def _constant_or_function(given: Signal | None, size: int, name: str) -> Disturbance:
+    if given is None or is_function(given, name):
+        return Disturbance(size, given, name=name)
+    held = np.outer(vector(given, size, name), [1, 1])
+    return Disturbance(size, None, np.array([0.0, 1.0]), held, name)
 
 
 def network_diagram(
     design: Design,
-    form: str | None = None,
+    form: forms.FormName | None = None,
     *,
-    w: Any = None,
-    initial_state: Any = 0.0,
-    plants: Any = None,
-    actuators: Any = None,
-    link_delays: Mapping[tuple[Any, Any], float] | None = None,
-) -> Any:
+    w: Signal | None = None,
+    initial_state: ArrayLike | Mapping[Key, ArrayLike] | None = 0.0,
+    loads: Mapping[Key, Signal] | None = None,
+    plants: Plants | None = None,
+    actuators: Actuators | None = None,
+    link_delays: LinkDelays | None = None,
+) -> bdsim.BlockDiagram:
     """The plants, the agents' controllers and the links, as a compiled bdsim diagram.
 
-    Run it with `bd.runtime.run(bd, T)` or with any `BDSim`, and compile it again after adding
-    blocks. `bd.signals` has the plug of `"w"`, `"z"` and each `"agent.signal"`, to watch or to
-    connect. Where an argument is a dict, its keys are agents' names or positions.
+    Where an argument is a dict, its keys are agents' names or positions.
 
     Parameters
     ----------
     design : Design
+        A discrete one runs on a clock, `bd.clocklist[0]`.
     form : {"paper", "innovation"}, optional
-        The default is the paper's, unless that would amplify the solver's error: then it is the
-        innovation form, with a warning.
+        The default is the paper's where it applies. Where it would amplify the solver's error, the
+        default is the innovation form, with a warning.
     w : callable or array_like, optional
         The disturbances as a function of time, or constant.
     initial_state : array_like or dict, optional
-        The plants' states. The controllers start at rest, and the links empty.
+        The plants' states. The controllers start at rest, and the links and dead times empty.
+    loads : dict, optional
+        What is added to an agent's applied input, such as a road's grade: a constant, or a function
+        of time.
     plants : dict, list, or one for all
         What replaces an agent's model: a function `f(t, x, u)` that gives x', or a python-control
-        system from u to y whose first states stand for the model's. The noise is added as before.
+        system from u to y whose first states stand for the model's. Noise and dead times are added
+        as before. For a sampled team, `"continuous"` is the model that was sampled; with that or
+        any other continuous plant, all plants, w and z are those of the continuous team.
     actuators : dict, list, or one for all
-        A function from the commanded u to the applied one, such as a saturation.
+        From the commanded u to the applied one: a function such as a saturation, or a linear
+        system, which may hold delays. A SISO system acts on each input.
     link_delays : dict, optional
         `{(sender, receiver): seconds}` for messages that take another time than designed; inf
-        cuts the link. Each pair of an agent and an ancestor has a link of its own.
+        cuts the link, and a function of time varies its delay. Each pair of an agent and an
+        ancestor has a link of its own. On a clock, a message waits for the next tick.
+
+    Returns
+    -------
+    bdsim.BlockDiagram
+        Run it with `bd.runtime.run(bd, T)` or with any `BDSim`, and compile it again after adding
+        blocks. `bd.signals` has the plug of `"w"`, `"z"` and each `"agent.signal"`, to watch or to
+        connect.
 
     Examples
     --------
-    >>> bd = blocks.network_diagram(design, initial_state={"lead": [1, 0]})
-    >>> out = bd.runtime.run(bd, 1.0, watch=[bd.signals["follow.u"]])
+    >>> import control as ct, ctrl_delay as cd
+    >>> from ctrl_delay import blocks
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], [[1, 0], [0, 1]], 1, 0.1)
+    >>> design = cd.synthesize(team, [[0, 0], [1, 0]], 0.3)
+    >>> bd = blocks.network_diagram(design, initial_state={"agent0": 1})
+    >>> out = bd.runtime.run(bd, 0.5, watch=[bd.signals["agent1.u"]])
     """
-    size = len(solution_of(design).problem.w_labels)
-    if w is None or callable(w):
-        disturbance = Disturbance(size, w)
-    else:
-        held = np.outer(vector(w, size, "w"), [1, 1])
-        disturbance = Disturbance(size, None, np.array([0.0, 1.0]), held)
-    return build(design, form, disturbance, 0.0, initial_state, plants, actuators, link_delays)
+    solution = solution_of(design)
+    team, bodies = bodies_of(solution.problem, plants, 0.0)
+    if not isinstance(loads, Mapping | None):
+        raise TypeError('loads must be a dict by agent, as in {"truck2": -0.3}')
+    each_load = [
+        _constant_or_function(load, len(agent.inputs), f"the load of {agent.name!r}")
+        for agent, load in zip(team.agents, runs.for_each(team.names, loads or {}))
+    ]
+    disturbance = _constant_or_function(w, len(team.w_labels), "w")
+    delays = incoming(team.names, link_delays, 0.0)
+    bd = new_diagram("network")
+    scenario = Scenario(team, bodies, disturbance, each_load, initial_state, actuators, delays)
+    build(bd, solution, form, scenario)
+    return bd

@@ -1,4 +1,7 @@
-"""An agent's actuator, dynamics and sensor, as designed or as the user replaces them."""
+"""The blocks from an agent's command to its measurement.
+
+u -> actuator -> input delay -> applied + offset -> plant -> x -> sensor -> output delay -> y
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,11 +10,19 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._base.arrays import Array, real_array
-from .._problem.problem import Agent
-from ._ports import VectorBlock
+from ctrl_delay._base.arrays import Array
+from ctrl_delay._base.timebase import TimeBase
+from ctrl_delay._core import algebra
+from ctrl_delay._core.improper import require_proper, simplified
+from ctrl_delay._core.model import Model
+from ctrl_delay._systems.delay_system import as_system
+from ctrl_delay._systems.operands import model_of
 
-Dynamics = Callable[[float, Array, Array], Any]
+from ._bodies import Body, is_on_clock, require_size
+from ._clocked import ClockedVectorBlock, Sampler
+from ._elements import Factory
+from ._ports import NOTHING, PortsBlock, VectorBlock, feed
+from .subsystems import DelaySystem
 
 
 class MapBlock(VectorBlock):
@@ -25,78 +36,187 @@ class MapBlock(VectorBlock):
         **blockargs: Any,
     ) -> None:
         self._function = function
-        super().__init__(insizes, [size], np.zeros(0), True, **blockargs)
+        super().__init__(insizes, [size], NOTHING, True, **blockargs)
 
-    def deriv(self, t: float, u: list[Any], x: Array) -> Array:
-        return np.zeros(0)
-
-    def output(self, t: float, u: list[Any], x: Array) -> list[Array]:
-        return [np.asarray(self._function(t, self.gather(u).copy()), float).ravel()]
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        return np.array(self._function(t, u), float).ravel()
 
 
-class PlantBlock(VectorBlock):
-    """`x' = dynamics(t, x, u) + B1 w`, from the ports u and w to x."""
+class _DynamicsBlock(PortsBlock):
+    """`dynamics(t, x, u) + B1 w` moves the state, from the ports u and w to x."""
 
-    def __init__(
-        self, dynamics: Dynamics, B1: Array, ncon: int, x0: Array, **blockargs: Any
-    ) -> None:
-        self._dynamics, self._B1, self._ncon = dynamics, B1, ncon
-        super().__init__([ncon, B1.shape[1]], [len(x0)], x0, False, **blockargs)
+    def __init__(self, body: Body, B1: Array, x0: Array, **blockargs: Any) -> None:
+        self._dynamics = body.dynamics
+        self._B1 = B1
+        self._ncon = body.model.B.shape[1]
+        super().__init__([self._ncon, B1.shape[1]], [len(x0)], x0, False, **blockargs)
 
-    def deriv(self, t: float, u: list[Any], x: Array) -> Array:
-        given, m = self.gather(u), self._ncon
-        return np.ravel(self._dynamics(t, x.copy(), given[:m])) + self._B1 @ given[m:]
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        return np.ravel(self._dynamics(t, x, u[: self._ncon])) + self._B1.dot(u[self._ncon :])
 
-    def output(self, t: float, u: list[Any], x: Array) -> list[Array]:
-        return [x.copy()]
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        return x.copy()
 
 
-def require_size(value: Any, size: int, what: str) -> None:
-    if (found := real_array(value, what).size) != size:
-        raise ValueError(f"{what} must have {size} entries, not {found}")
+class PlantBlock(_DynamicsBlock, VectorBlock):
+    """In continuous time."""
+
+
+class DiscretePlantBlock(_DynamicsBlock, ClockedVectorBlock):
+    """On a clock. The true state, which the dynamics get, is this block's plus `direct @ w`."""
+
+    def __init__(self, body: Body, B1: Array, direct: Array, x0: Array, **blockargs: Any) -> None:
+        self._direct = direct
+        super().__init__(body, B1, x0, **blockargs)
+
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        # bdsim takes the step at the end of the sample.
+        start = (round(t / self.T) - 1) * self.T
+        return super().advance(start, u, x + self._direct.dot(u[self._ncon :]))
 
 
 @dataclass(frozen=True)
-class Body:
-    """`x' = dynamics(t, x, u)` and `y = sensor(t, x)`, before any noise."""
+class Surroundings:
+    """Adds one agent's blocks. `time` is that of `body.model`, and `w` the team's disturbances."""
 
-    nstates: int
-    dynamics: Dynamics
-    sensor: Callable[[float, Array], Any]
+    make: Factory
+    body: Body
+    time: TimeBase
+    w: Any
 
+    @property
+    def _ncon(self) -> int:
+        return self.body.model.B.shape[1]
 
-def _from_system(agent: Agent, system: ct.NonlinearIOSystem, origin: float) -> Body:
-    (n, m), p, rest = agent.B.shape, len(agent.C), np.zeros(agent.B.shape[1])
-    what = f"the plant of agent {agent.name!r}"
-    if (system.nstates or 0) < n or (system.ninputs, system.noutputs or p) != (m, p):
-        raise ValueError(
-            f"{what} needs {m} inputs, {p} outputs and at least {n} states, the first of which "
-            "stand for those of the design's model"
-        )
-    if system.isdtime(strict=True):
-        raise ValueError(f"{what} is in discrete time; give its continuous dynamics")
-    x = np.zeros(system.nstates)
-    require_size(system.output(origin, x, rest), p, f"the output of {what}")
-    if not np.array_equal(system.output(origin, x, rest), system.output(origin, x, rest + 0.3)):
-        raise ValueError(f"the output of {what} depends on its input; add the sensor's lag to it")
-    return Body(
-        system.nstates,
-        lambda t, x, u: system.dynamics(t + origin, x, u),
-        lambda t, x: system.output(t + origin, x, rest),
-    )
+    @property
+    def _continuous(self) -> Factory:
+        return Factory(self.make.bd, None, self.make.prefix)
 
+    @property
+    def _as_model(self) -> Factory:
+        return self.make if self.time.discrete else self._continuous
 
-def body_of(agent: Agent, replacement: Any, origin: float) -> Body:
-    """The design's model, a python-control system, or a function `f(t, x, u)` that gives x'."""
-    if isinstance(replacement, ct.NonlinearIOSystem):
-        return _from_system(agent, replacement, origin)
-    if isinstance(replacement, ct.LTI) or not (replacement is None or callable(replacement)):
-        raise TypeError(
-            f"the plant of agent {agent.name!r} must be a function f(t, x, u), a StateSpace or a "
-            f"NonlinearIOSystem, not {type(replacement).__name__}"
-        )
+    def _with_noise(self, block: Any, *sources: Any) -> Any:
+        """Feed a block whose last port takes the agent's own entries of w."""
+        block.picks[-1] = self.body.model.noise.w
+        return feed(block, [*sources, self.w])[0]
 
-    def dynamics(t: float, x: Array, u: Array) -> Any:
-        return agent.A @ x + agent.B @ u if replacement is None else replacement(t + origin, x, u)
+    def _delayed(self, name: str, ticks: float, plug: Any, size: int) -> Any:
+        if not ticks:
+            return plug
+        return feed(self.make.delay(name, ticks * self.time.tick, [size]), [plug])[0]
 
-    return Body(len(agent.A), dynamics, lambda t, x: agent.C @ x)
+    def _linear_actuator(self, system: ct.LTI, what: str) -> Any:
+        model = require_proper(simplified(model_of(system)))
+        model = algebra.stack([model] * self._ncon) if model.shape == (1, 1) else model
+        if model.shape != (self._ncon, self._ncon):
+            raise ValueError(f"{what} needs {self._ncon} inputs and outputs, or one of each")
+        period = self.make.clock.T if self.make.clock else 0
+        if is_on_clock(system, TimeBase(period), what) or not (model.nstates or model.channels):
+            return self.make.linear("actuator", model, [self._ncon])
+        if self.body.discrete:
+            raise ValueError(
+                f"{what} is in continuous time and its plant is not; give the actuator the "
+                'design\'s period, or use a continuous plant, as with plants="continuous"'
+            )
+        return DelaySystem(as_system(model, 0), **self.make.named("actuator"))
+
+    def _actuator(self, actuator: Any) -> Any:
+        what = f"the actuator of agent {self.body.model.name!r}"
+        if isinstance(actuator, ct.LTI):
+            return self._linear_actuator(actuator, what)
+        if isinstance(actuator, ct.InputOutputSystem) or not callable(actuator):
+            raise TypeError(
+                f"{what} must be a linear system or a function of u, such as lambda u: "
+                "np.clip(u, -1, 1); nonlinear dynamics belong in plants"
+            )
+        require_size(actuator(np.zeros(self._ncon)), self._ncon, f"the output of {what}")
+        size = self._ncon
+        return MapBlock(lambda t, u: actuator(u), [size], size, **self.make.named("actuator"))
+
+    def _applied(self, u: Any, actuator: Any) -> Any:
+        # On a clock the dead time comes first, while the signal is still held between ticks.
+        dead_time = ("input_delay", self.body.model.input_delay)
+        if self.make.clock:
+            u = self._delayed(*dead_time, u, self._ncon)
+        if actuator is not None:
+            block = feed(self._actuator(actuator), [u])
+            # Compiling dissolves a subsystem's own ports.
+            u = (block.subsystem["output"] if isinstance(block, DelaySystem) else block)[0]
+        return u if self.make.clock else self._delayed(*dead_time, u, self._ncon)
+
+    def _offset(self, load: Any) -> Any:
+        """The random walks of a bias, plus the load; None without either."""
+        agent = self.body.model
+        if not (count := len(agent.offsets)):
+            return load
+        rows = slice(len(agent.A), None)
+        onto = np.eye(self._ncon)[:, agent.offsets]
+        A = self.time.constant * np.eye(count)
+        walk = Model(A, agent.noise.B1[rows], onto, onto @ agent.noise.direct[rows])
+        offset = self._with_noise(self._as_model.linear("bias", walk, [walk.ninputs]))
+        return offset if load is None else self._sum("offset", offset, load)
+
+    def _sum(self, name: str, *terms: Any) -> Any:
+        return feed(self.make.gain(name, *[np.eye(self._ncon)] * len(terms)), terms)[0]
+
+    def _state(self, net_input: Any, x0: Array) -> Any:
+        agent = self.body.model
+        n = len(agent.A)
+        rest = np.zeros(self._ncon)
+        what = "the next x" if self.body.discrete else "x'"
+        require_size(self.body.dynamics(0.0, x0, rest), len(x0), f"{what} of agent {agent.name!r}")
+        # The dynamics get the true state, which already holds the part `direct` of the noise.
+        B1 = (agent.noise.B1 - agent.with_offsets(self.time)[0] @ agent.noise.direct)[:n]
+        B1, direct = (np.pad(M, ((0, len(x0) - n), (0, 0))) for M in (B1, agent.noise.direct[:n]))
+        if not self.body.discrete:
+            # The noise of a discrete model is spread evenly over the period.
+            plant = PlantBlock(self.body, B1 / self.time.tick, x0, **self.make.named("plant"))
+            return self._with_noise(plant, net_input)
+        plant = DiscretePlantBlock(self.body, B1, direct, x0, **self.make.clocked("plant"))
+        x = self._with_noise(plant, net_input)
+        if not direct.any():
+            return x
+        return self._with_noise(self.make.gain("state", np.eye(len(x0)), direct), x)
+
+    def _measurement(self, x: Any) -> Any:
+        agent = self.body.model
+        n = self.body.nstates
+        p = len(agent.C)
+        D21 = agent.noise.D21 - agent.C @ agent.noise.direct[: len(agent.A)]
+        is_averaged = self.make.clock and not self.time.discrete
+        noise = np.zeros(D21.shape) if is_averaged else D21
+        sensor = self.body.sensor
+
+        def measure(t: float, given: Array) -> Array:
+            return np.ravel(sensor(t, given[:n])) + noise.dot(given[n:])
+
+        block = MapBlock(measure, [n, D21.shape[1]], p, **self.make.named("sensor"))
+        y = self._with_noise(block, x)
+        if self.make.clock and not self.body.discrete:
+            y = feed(Sampler(p, **self.make.clocked("sampler")), [y])[0]
+        return self._plus_mean_noise(y, D21) if is_averaged else y
+
+    def _plus_mean_noise(self, y: Any, D21: Array) -> Any:
+        """A sampled sensor's noise is the mean over the period that has just ended."""
+        p, count = D21.shape
+        identity = np.eye(p)
+        integrator = Model(0 * identity, D21 / self.make.clock.T, identity, np.zeros(D21.shape))
+        total = self._with_noise(self._continuous.linear("noise", integrator, [count]))
+        held = feed(Sampler(p, **self.make.clocked("noise_sampler")), [total])[0]
+        B = np.hstack([0 * identity, identity])
+        plus_increase = Model(0 * identity, B, -identity, np.tile(identity, 2))
+        return feed(self.make.linear("noisy", plus_increase, [p, p]), [y, held])[0]
+
+    def add(self, u: Any, load: Any, actuator: Any, x0: Array) -> dict[str, Any]:
+        """The blocks behind the command `u`, and the plugs of their signals by name."""
+        plugs = {"applied": self._applied(u, actuator)}
+        plugs["net_input"] = plugs["applied"]
+        if (offset := self._offset(load)) is not None:
+            plugs["offset"] = offset
+            plugs["net_input"] = self._sum("net_input", plugs["applied"], offset)
+        plugs["x"] = self._state(plugs["net_input"], x0)
+        agent = self.body.model
+        y = self._measurement(plugs["x"])
+        plugs["y"] = self._delayed("output_delay", agent.output_delay, y, len(agent.C))
+        return plugs

@@ -1,148 +1,171 @@
 """One call from a design to its simulated response."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._base import limits
-from .._base.arrays import Array, real_array, samples, slices, time_points
-from .._base.progress import progress_bar
-from .._core import legendre
-from .._team.design import Design, solution_of
-from .._team.team import Team, problem_of
-from ._disturbance import Disturbance
-from ._network import build
+from ctrl_delay._base import limits
+from ctrl_delay._base.arrays import Array, slices, time_points
+from ctrl_delay._base.progress import progress_bar
+from ctrl_delay._controllers.forms import FormName
+from ctrl_delay._core import legendre
+from ctrl_delay._running import runs
+from ctrl_delay._running.linear import ticks_at
+from ctrl_delay._team.design import Design, solution_of
 
-# Past this many of the fastest time constants in a run, an implicit method is the cheaper.
-_STIFF = 10_000
+from ._bodies import bodies_of
+from ._flat import FlatDiagram
+from ._network import Actuators, Key, LinkDelays, Plants, Scenario, Signal, build, incoming
+from ._settings import method_for
+
+Method = Literal["RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA"]
+
+# A time point within this fraction of the horizon of a step's end belongs to both steps.
+_SLACK = 1e-12
+
+# A run on a clock goes on for this fraction of a period, to see the sample at its last time.
+_OVERRUN = 0.01
 
 
 class _Probe:
     """Reads every named signal at the time points, from the polynomial of each solver step."""
 
-    def __init__(self, plugs: Mapping[str, Any], times: Array, bar: Any) -> None:
-        self._plugs, self._times, self._bar = list(plugs.values()), times, bar
-        parts = slices(np.size(plug.block.outport_value(plug.port)) for plug in self._plugs)
-        limits.STORED.check(parts[-1].stop * len(times))
-        self._values = np.full((parts[-1].stop, len(times)), np.nan)
-        self.signals = {name: self._values[part] for name, part in zip(plugs, parts)}
+    def __init__(self, bd: FlatDiagram, times: Array, bar: Any) -> None:
+        entries = [bd.entries(plug) for plug in bd.signals.values()]
+        self._bd = bd
+        self._entries = np.concatenate(entries)
+        self._times = times
+        self._bar = bar
+        self._reached = 0.0
+        limits.STORED.check(len(self._entries) * len(times))
+        self._values = np.full((len(self._entries), len(times)), np.nan)
+        parts = slices(map(len, entries))
+        self.signals = {name: self._values[part] for name, part in zip(bd.signals, parts)}
 
     def read(self) -> Array:
-        return np.hstack([plug.block.outport_value(plug.port) for plug in self._plugs])
+        return self._bd.values[self._entries]
 
     def record(self, nodes: Array, values: Array) -> None:
-        start, stop, slack = nodes[0], nodes[-1], 1e-12 * self._times[-1]
+        start, stop = nodes[[0, -1]]
+        slack = _SLACK * self._times[-1]
         inside = slice(*np.searchsorted(self._times, [start - slack, stop + slack]))
-        local = np.clip((self._times[inside] - start) / (stop - start), 0, 1)
-        weights = legendre.basis(local, len(nodes)) @ legendre.lobatto_fit(len(nodes))[1]
-        self._values[:, inside] = (weights @ values).T
-        self._bar.update(stop - start)
+        if len(nodes) == 1:
+            self._values[:, inside] = values.T
+        elif inside.start < inside.stop:
+            local = np.clip((self._times[inside] - start) / (stop - start), 0, 1)
+            weights = legendre.basis(local, len(nodes)) @ legendre.lobatto_fit(len(nodes))[1]
+            self._values[:, inside] = (weights @ values).T
+        self._bar.update(min(stop, self._times[-1]) - self._reached)
+        self._reached = min(stop, self._times[-1])
 
 
-def _disturbance(size: int, times: Array, w: Any, noise: Any, seed: Any) -> Disturbance:
-    elapsed = times - times[0]
-    table = None if w is None or callable(w) else real_array(w, "w")
-    if table is not None:
-        table = table[:, None] if table.shape == (size,) else table
-        table = samples(table, size, len(times), "w")
-    level = real_array(seed is not None if noise is None else noise, "noise")
-    if level.size != 1 or level < 0:
-        raise ValueError("noise must be True, False, or one factor on the noise's amplitude")
-    if level:
-        white = np.random.default_rng(seed).standard_normal((size, len(times)))
-        table = (0 if table is None else table) + level * white / np.sqrt(np.gradient(times))
-    return Disturbance(size, (lambda t: w(t + times[0])) if callable(w) else None, elapsed, table)
-
-
-def _method(design: Design, horizon: float) -> str:
-    solution = solution_of(design)
-    regulators = {own for r in solution.reactions for own in (r.last, r.source.regulator)}
-    loops = [own.agent.A + own.kalman.L @ own.agent.C for own in solution.local]
-    modes = [*map(np.linalg.eigvals, loops), *(regulator.modes for regulator in regulators)]
-    return "Radau" if -np.concatenate(modes).real.min() * horizon > _STIFF else "RK45"
-
-
-def _response(team: Team, times: Array, signals: dict[str, Array]) -> Any:
-    problem = problem_of(team)
-    for kind in ("u", "y", "applied"):
-        signals[kind] = np.vstack([signals[f"{name}.{kind}"] for name in team.names])
-    signals["x"] = np.vstack([signals[f"{n}.x"][:k] for n, k in zip(team.names, team.nstates)])
-    response = ct.TimeResponseData(
-        times,
-        signals["z"],
-        signals["x"],
-        signals["w"],
-        output_labels=list(problem.z_labels),
-        state_labels=problem.labels("states"),
-        input_labels=list(problem.w_labels),
-        title="Simulation of the network",
-        sysname="network",
-        plot_inputs=False,
-    )
-    response.signals = signals
-    return response
+def _run(bd: FlatDiagram, end: float, settings: dict[str, Any]) -> None:
+    try:
+        # With this dt, bdsim does not evaluate every step again for results of its own.
+        bd.runtime.run(bd, end, dt=end, solver_args=settings, check=False)
+    except RuntimeError as error:
+        # bdsim wraps what a user's function raises in a "Fatal failure".
+        raise error.__cause__ or error from None
 
 
 def simulate(
     design: Design,
-    timepts: Any,
-    w: Any = None,
-    form: str | None = None,
+    timepts: ArrayLike,
+    w: Signal | None = None,
+    form: FormName | None = None,
     *,
-    initial_state: Any = 0.0,
+    initial_state: ArrayLike | Mapping[Key, ArrayLike] | None = 0.0,
     noise: float | None = None,
-    seed: Any = None,
-    plants: Any = None,
-    actuators: Any = None,
-    link_delays: Mapping[tuple[Any, Any], float] | None = None,
+    seed: int | np.random.Generator | None = None,
+    loads: Mapping[Key, Signal] | None = None,
+    plants: Plants | None = None,
+    actuators: Actuators | None = None,
+    link_delays: LinkDelays | None = None,
     rtol: float | None = None,
-    method: str | None = None,
-) -> Any:
-    """Run `network_diagram` with bdsim's solver. The arguments that they share mean the same.
+    method: Method | None = None,
+) -> ct.TimeResponseData:
+    """Run the diagram of `network_diagram` with bdsim's solver.
+
+    Without `plants`, `actuators` and `link_delays`, `Design.simulate` gives the same much faster.
 
     Parameters
     ----------
+    design : Design
+        In either time base.
     timepts : array_like
-        Rising times. The run starts at the first; they do not affect its accuracy.
+        Rising times. The run starts at the first; they do not affect its accuracy. With discrete
+        plants alone, they must fall on ticks.
     w : callable or array_like, optional
         The disturbances: a function of time, a constant vector, or samples with shape
         (disturbance, time), which are joined by straight lines.
+    form : {"paper", "innovation"}, optional
+        As in `network_diagram`.
+    initial_state : array_like or dict, optional
+        As in `network_diagram`.
     noise : bool or float, optional
-        Add the white noise that the design assumes, times this factor, sampled at `timepts`.
-        The default is to add it if there is a `seed`.
+        Add the white noise that the design assumes, times this factor, sampled at `timepts`, or
+        for a discrete team at its ticks. The default is to add it if there is a `seed`.
     seed : int or numpy.random.Generator, optional
-    rtol, method : optional
-        For `scipy.integrate.solve_ivp`. The defaults follow the form and the stiffness.
+        For the noise.
+    loads : dict, optional
+        What is added to an agent's applied input, in any of the ways of `w`.
+    plants, actuators, link_delays : optional
+        As in `network_diagram`.
+    rtol : float, optional
+        For `scipy.integrate.solve_ivp`. The default follows the form.
+    method : str, optional
+        For `scipy.integrate.solve_ivp`. The default follows the stiffness.
 
     Returns
     -------
     TimeResponseData
         Its outputs are z, its states x and its inputs w. Its `signals` holds every signal of the
-        diagram by name, with shape (entry, time), and the whole team's as `"x"`, `"y"`, `"u"` and
-        `"applied"` (u after the actuators).
+        diagram by name, with shape (entry, time), and the whole team's as `"x"`, `"y"`, `"u"`,
+        `"applied"` (u after the actuators and the dead times) and `"offset"` (bias and loads).
 
     Examples
     --------
-    >>> run = blocks.simulate(design, np.linspace(0, 1, 11), initial_state={"lead": [1, 0]})
-    >>> run.signals["follow.nu_tilde_from_lead"].shape
-    (1, 11)
+    >>> import control as ct, numpy as np, ctrl_delay as cd
+    >>> from ctrl_delay import blocks
+    >>> team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], np.eye(2), 1, 0.1)
+    >>> design = cd.synthesize(team, [[0, 0], [1, 0]], 0.3)
+    >>> limit = lambda u: np.clip(u, -0.1, 0.1)
+    >>> run = blocks.simulate(design, [0, 0.2, 0.4], initial_state=[1, 0], actuators=limit)
+    >>> run.signals["agent0.applied"].round(3)
+    array([[ 0. , -0.1, -0.1]])
     """
-    problem, times = solution_of(design).problem, time_points(timepts)
+    solution = solution_of(design)
+    times = time_points(timepts)
     if rtol is not None and not 1e-13 <= rtol <= 1e-2:
         raise ValueError(f"rtol must be between 1e-13 and 1e-2, not {rtol!r}")
-    disturbance = _disturbance(len(problem.w_labels), times, w, noise, seed)
-    bd = build(design, form, disturbance, times[0], initial_state, plants, actuators, link_delays)
-    horizon = float(times[-1] - times[0])
-    settings = {"method": method or _method(design, horizon)} | ({"rtol": rtol} if rtol else {})
+    team, bodies = bodies_of(solution.problem, plants, times[0])
+    scenario = Scenario(
+        team,
+        bodies,
+        runs.read_disturbance(team, times, w, noise, seed),
+        runs.read_loads(team, times, loads),
+        initial_state,
+        actuators,
+        incoming(team.names, link_delays, times[0]),
+    )
+    bd = FlatDiagram("network")
+    inputs = build(bd, solution, form, scenario)
+    time = solution.problem.time
+    if scenario.has_solver:
+        elapsed = times - times[0]
+        end = elapsed[-1] + time.discrete * _OVERRUN * time.tick
+    else:
+        ticks = ticks_at(times, time)
+        elapsed = ticks * time.tick
+        end = (ticks[-1] + 1) * time.tick
+    if time.discrete:
+        limits.STEPS.check(end / time.tick)
+    settings = {"method": method or method_for(solution, end)} | ({"rtol": rtol} if rtol else {})
     layout = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
-    with progress_bar("simulating", total=horizon * (1 + 1e-9), bar_format=layout) as bar:
-        probe = _Probe(bd.signals, times - times[0], bar)
-        bd.signals["w"].block.probe = (probe.read, probe.record)
-        try:
-            bd.runtime.run(bd, horizon, solver_args=settings, check=False)
-        except RuntimeError as error:
-            # bdsim wraps what a user's function raises in a "Fatal failure".
-            raise error.__cause__ or error from None
-    return _response(design.team, times, probe.signals)
+    with progress_bar("simulating", total=end * (1 + 1e-9), bar_format=layout) as bar:
+        inputs.probe = probe = _Probe(bd, elapsed, bar)
+        _run(bd, float(end), settings)
+    return runs.response(team, times, probe.signals)

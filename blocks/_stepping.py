@@ -6,20 +6,23 @@ after each accepted step, and repeats a step that rested on a poor guess of its 
 """
 
 import heapq
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.integrate
 
-from .._base import limits
-from .._base.arrays import Array
-from .._core import legendre
+from ctrl_delay._base import limits
+from ctrl_delay._base.arrays import Array
+from ctrl_delay._core import legendre
+
 from ._history import History
 
 # Where the user sets no tolerance; scipy's 1e-3 would blur the history beyond use. A state
 # smaller than the floor is only as accurate as one of that size.
-RTOL, FLOOR = 1e-9, 1e-2
+RTOL = 1e-9
+FLOOR = 1e-2
 
 # A step keeps this far inside its interval, as a fraction of the horizon, to stay off the jumps.
 _INSET = 1e-13
@@ -36,25 +39,41 @@ _PASSES = 4
 # Steps between two occasions to drop old history.
 _STEPS_KEPT = 200
 
-Observer = Callable[[Array, Array], None]
+
+class Probe(Protocol):
+    """Takes down signals that belong to no history."""
+
+    def read(self) -> Array:
+        """The signals at the last evaluation."""
+
+    def record(self, nodes: Array, values: Array) -> None:
+        """Take the signals at the nodes of an accepted step."""
 
 
 class Recorder:
     """What the delay and FIR blocks of one run share."""
 
     def __init__(self, method: Any, horizon: float) -> None:
+        if isinstance(method, str) and not hasattr(scipy.integrate, method):
+            raise ValueError(
+                f'solve_ivp has no method {method!r}; use one such as "RK45" or "Radau"'
+            )
         self.method = getattr(scipy.integrate, method) if isinstance(method, str) else method
         self.terms = 9 if self.method is scipy.integrate.DOP853 else 6
-        self.inset, self.horizon = _INSET * horizon, horizon
+        self.horizon = horizon
+        self.inset = _INSET * horizon
         self.members: list[tuple[History, Callable[[], Array]]] = []
-        self.probe: tuple[Callable[[], Array], Observer] | None = None
-        self.step, self.steps, self.shortest = 0.0, 0, np.inf
+        self.probe: Probe | None = None
+        self.step = 0.0
+        self.steps = 0
+        self.shortest = np.inf
         self._breaks: list[tuple[float, int]] = []
 
     @classmethod
     def of(cls, simstate: Any, rtol: float = RTOL, floor: float = FLOOR) -> "Recorder":
         """The recorder of this run. The first block to ask installs it, with its tolerances."""
-        arguments, options = simstate.solver_args, simstate.options
+        arguments = simstate.solver_args
+        options = simstate.options
         if "recorder" not in arguments:
             wishes = arguments.get("method"), options.method, arguments.get("integrator")
             named = (m for m in (*wishes, simstate.solver) if m and not str(m).endswith("_ivp"))
@@ -66,7 +85,9 @@ class Recorder:
 
     def join(self, history: History, read: Callable[[], Array], simstate: Any) -> None:
         self.members.append((history, read))
-        self.shortest = min(self.shortest, max(min(history.lags), 100 * self.inset))
+        self.shortest = min(self.shortest, max(history.shortest, 100 * self.inset))
+        for time in history.breaks:
+            self.declare(time)
         if len(self.members) == 1:
             self._tidy(0.0, simstate)
 
@@ -76,7 +97,8 @@ class Recorder:
             history.pieces.forget_before(time - 1.01 * history.length - 1e3 * self.inset)
         longest = max(history.length for history, _ in self.members)
         later = time + max(4 * longest, _STEPS_KEPT * self.step, 1e-4)
-        if simstate.dt:
+        # An event adds a time to bdsim's results, which only a run with a probe does not use.
+        if simstate.dt and not self.probe:
             later = simstate.dt * np.ceil(later / simstate.dt)
         if later < self.horizon - 1e-4:
             simstate.declare_event(self._tidy, later)
@@ -116,8 +138,10 @@ class Stepper(scipy.integrate.OdeSolver):
     ) -> None:
         super().__init__(fun, t0, y0, t_bound, vectorized)
         recorder.step = options.pop("first_step", None) or recorder.step
-        self._run, self._options = recorder, options
-        self._rtol, self._atol = np.min(options["rtol"]), np.min(options["atol"])
+        self._run = recorder
+        self._options = options
+        self._rtol = np.min(options["rtol"])
+        self._atol = np.min(options["atol"])
         self._inner: Any = None
         self._window = (t0, t_bound)
         self._generation: int | None = None
@@ -135,10 +159,11 @@ class Stepper(scipy.integrate.OdeSolver):
 
     def _sample(self, t: float, y: Array) -> list[Array]:
         """The input of each member, and then the probe's."""
-        last, run = self._last_call, self._run
+        run = self._run
+        last = self._last_call
         if last is None or last[0] != t or last[1] is not y:
             self._inside(t, y)
-        return [read() for _, read in run.members] + ([run.probe[0]()] if run.probe else [])
+        return [read() for _, read in run.members] + ([run.probe.read()] if run.probe else [])
 
     def _start(self, stop: float, step: float) -> None:
         first = min(step, stop - self.t) or None
@@ -150,14 +175,18 @@ class Stepper(scipy.integrate.OdeSolver):
         """Begin at a break, or wherever bdsim has put the solver."""
         run = self._run
         self._generation = run.passed(self.t)
-        self._window, self._last_call = (self.t, run.next_break(self.t_bound)), None
+        self._window = (self.t, run.next_break(self.t_bound))
+        self._last_call = None
         for history, _ in run.members:
             history.end_at(self.t)
-        self._left, self._inner = self._sample(self.t, self.y), None
+        self._left = self._sample(self.t, self.y)
+        self._inner = None
 
     def _guess(self) -> None:
         """Extend each history over the coming step, and have the method ready to take it."""
-        run, bound, inner = self._run, self._window[1], self._inner
+        run = self._run
+        bound = self._window[1]
+        inner = self._inner
         longest = self._options.get("max_step", np.inf)
         step = min(run.step or 1e-6 * run.horizon, longest)
         if self._generation is not None:
@@ -192,35 +221,50 @@ class Stepper(scipy.integrate.OdeSolver):
         if self._inner is None or self.t >= self._window[1] - 4 * run.inset:
             self._restart()
         self._guess()
-        fit, passes, wanted = legendre.lobatto_fit(run.terms)[1], 0, 0.0
-        while True:
+        wanted = 0.0
+        for passes in itertools.count(1):
             if (attempt := self._attempt()) is None:
                 return False, self._message
-            times, values = attempt
             limits.STEPS.check(run.steps)
-            run.steps, passes, span = run.steps + 1, passes + 1, times[-1] - self.t
+            run.steps += 1
+            times, values = attempt
+            span = times[-1] - self.t
             wanted = wanted or getattr(self._inner, "h_abs", span)
-            pieces = [(h, v, legendre.combine(fit, v)) for (h, _), v in zip(run.members, values)]
-            misled = (h.misled(times, v, self._tolerance) for h, v, _ in pieces)
-            if span < 10 * run.inset or not any(misled):
+            if span < 10 * run.inset or not self._needs_repeat(times, values):
                 break
-            for history, _, coefficients in pieces:
+            for history, coefficients in self._fitted(values):
                 history.propose(times[-1], coefficients, self._tolerance)
             if passes % _PASSES:
                 self._start(times[-1], span)
             else:
-                self._start(self.t + span / 2, wanted := span / 2)
-        for history, _, coefficients in pieces:
-            history.accept(times[-1], coefficients)
-            self._follow(history)
-        if run.probe:
-            run.probe[1](times, values[-1][:, :, 0])
+                wanted = span / 2
+                self._start(self.t + wanted, wanted)
         # A step that a break cut short says nothing against the length before it.
         run.step = max(wanted, run.step) if times[-1] >= self._window[1] else wanted
-        self._left, self._generation = [v[-1, :, 0] for v in values], None
-        self.t, self.y = self._inner.t, self._inner.y
-        self._window = (self._window[0], run.next_break(self.t_bound))
+        self._accept(times, values)
         return True, None
+
+    def _needs_repeat(self, times: Array, values: list[Array]) -> bool:
+        pairs = zip(self._run.members, values)
+        return any(history.needs_repeat(times, own, self._tolerance) for (history, _), own in pairs)
+
+    def _fitted(self, values: list[Array]) -> list[tuple[History, Array]]:
+        """Each history, and the polynomial through its input during the step."""
+        fit = legendre.lobatto_fit(self._run.terms)[1]
+        pairs = zip(self._run.members, values)
+        return [(history, legendre.combine(fit, own)) for (history, _), own in pairs]
+
+    def _accept(self, times: Array, values: list[Array]) -> None:
+        for history, coefficients in self._fitted(values):
+            history.accept(times[-1], coefficients)
+            self._follow(history)
+        if self._run.probe:
+            self._run.probe.record(times, values[-1][:, :, 0])
+        self._left = [own[-1, :, 0] for own in values]
+        self._generation = None
+        self.t = self._inner.t
+        self.y = self._inner.y
+        self._window = (self._window[0], self._run.next_break(self.t_bound))
 
     def _follow(self, history: History) -> None:
         """Declare the times at which a break at the start of this step leaves the block."""
@@ -228,8 +272,8 @@ class Stepper(scipy.integrate.OdeSolver):
             return
         jumps, is_rough = history.roughness(self._tolerance)
         if jumps or (is_rough and self._generation < GENERATIONS):
-            for lag in history.lags:
-                self._run.declare(self.t + lag, self._generation + 1)
+            for time in history.exits(self.t):
+                self._run.declare(time, self._generation + 1)
 
     def _dense_output_impl(self) -> Any:
         return self._dense

@@ -1,21 +1,32 @@
 """State-space blocks for vector signals."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._base.arrays import Array, real_matrix, vector
-from .._core.improper import require_proper, simplified
-from .._core.model import Model
-from .._systems.operands import model_of, state_space
+from ctrl_delay._base.arrays import Array, real_matrix, vector
+from ctrl_delay._core.improper import require_proper, simplified
+from ctrl_delay._core.model import Model
+from ctrl_delay._systems.operands import model_of, state_space
+
+from ._arguments import system_from
 from ._ports import VectorBlock, port_sizes
 
+System = ct.LTI | ArrayLike | Mapping[str, ArrayLike]
 
-def _rational(sys: Any) -> Model:
+
+def continuous_model(sys: System) -> Model:
+    sys = system_from(sys)
     if isinstance(sys, ct.LTI) and sys.isdtime(strict=True):
-        raise ValueError(f"{sys.name} is in discrete time, and these blocks are in continuous time")
-    model = require_proper(simplified(model_of(sys)))
+        raise ValueError(f"{sys.name} is in discrete time, and this block is in continuous time")
+    return require_proper(simplified(model_of(sys)))
+
+
+def _rational(sys: System) -> Model:
+    model = continuous_model(sys)
     if model.channels:
         raise TypeError("the system holds a delay or an FIR block; use DELAYSYSTEM for it")
     return model
@@ -24,22 +35,36 @@ def _rational(sys: Any) -> Model:
 class StateSpace(VectorBlock):
     """`x' = A x + B u`, `y = C x + D u`.
 
+    `set_param` takes `sys` and `x0`.
+
     Parameters
     ----------
-    sys : StateSpace, TransferFunction or array_like
-        A matrix is a gain.
+    sys : StateSpace, TransferFunction, array_like or dict
+        A matrix is a gain. A dict has the keys A, B, C and D, or num and den.
     x0 : array_like, optional
+        The initial state.
     insizes, outsizes : list of int, optional
         How the inputs and the outputs are split among ports. The default is one port for all.
+    **blockargs
+        What every bdsim block takes, such as `name` and `bd`.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> from ctrl_delay import blocks
+    >>> blocks.StateSpace(ct.ss(-1, [[1, 2]], 1, 0), insizes=[1, 1]).nin
+    2
     """
 
-    _blockclass = "continuous"
-    nin = nout = -1
-
     def __init__(
-        self, sys: Any, x0: Any = 0.0, insizes: Any = None, outsizes: Any = None, **blockargs: Any
+        self,
+        sys: System,
+        x0: ArrayLike = 0.0,
+        insizes: Sequence[int] | None = None,
+        outsizes: Sequence[int] | None = None,
+        **blockargs: Any,
     ) -> None:
-        self._matrices = model = _rational(sys)
+        self._model = model = _rational(sys)
         super().__init__(
             port_sizes(insizes, model.ninputs, "insizes"),
             port_sizes(outsizes, model.noutputs, "outsizes"),
@@ -47,57 +72,173 @@ class StateSpace(VectorBlock):
             bool(model.D.any()),
             **blockargs,
         )
+        self.add_param("sys", coerce=False)
+        self.add_param("x0", coerce=False)
 
-    def deriv(self, t: float, u: list[Any], x: Array) -> Array:
-        return self._matrices.A @ x + self._matrices.B @ self.gather(u)
+    @property
+    def x0(self) -> Array:
+        """The initial state."""
+        return self._x0.copy()
 
-    def output(self, t: float, u: list[Any], x: Array) -> list[Array]:
-        model = self._matrices
-        if not self.nstates:
-            return self.scatter(model.D @ self.gather(u))
-        y = model.C @ x
-        return self.scatter(y + model.D @ self.gather(u) if self.feedthrough else y)
+    @x0.setter
+    def x0(self, value: ArrayLike) -> None:
+        self._x0 = vector(value, self.nstates, "x0")
+
+    @property
+    def sys(self) -> ct.StateSpace:
+        """The system."""
+        return state_space(self._model)
+
+    @sys.setter
+    def sys(self, value: System) -> None:
+        self._replace(_rational(value))
+
+    def _replace(self, model: Model) -> None:
+        if model.shape != self._model.shape:
+            raise ValueError(
+                f"block {self.name!r} needs the shape {self._model.shape} (outputs, inputs), "
+                f"not {model.shape}"
+            )
+        x0 = vector(self._x0 if self._x0.any() else 0.0, model.nstates, "x0")
+        self._model = model
+        self._restructure(x0, bool(model.D.any()))
+
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        return self._model.A.dot(x) + self._model.B.dot(u)
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        if not self._nstates:
+            return self._model.D.dot(u)
+        y = self._model.C.dot(x)
+        return y + self._model.D.dot(u) if self._feedthrough else y
+
+
+def _observer(plant: Model, gain: ArrayLike) -> Model:
+    """From `[y; u]` to xhat."""
+    L = real_matrix(gain, "L")
+    n, p = plant.nstates, plant.noutputs
+    L = L.T if p == 1 and L.shape == (1, n) else L
+    if L.shape != (n, p):
+        raise ValueError(f"L must be {n} by {p} (states by outputs), not {L.shape}")
+    B = np.hstack([L, plant.B - L @ plant.D])
+    return Model(plant.A - L @ plant.C, B, np.eye(n), np.zeros(B.shape))
 
 
 class Observer(StateSpace):
     """`xhat' = A xhat + B u + L (y - C xhat - D u)`, from the ports y and u to xhat.
 
+    `set_param` takes `sys`, `L` and `x0`.
+
     Parameters
     ----------
-    sys : StateSpace
-        The plant. Without `L` it is the observer itself, such as an agent's `observer`.
+    sys : StateSpace or dict
+        The plant. Without `L` it is the observer itself, such as an agent's `observer`, which takes
+        its two signals on ports 0 and 1, as in the agent's picture, or stacked on port 0.
     L : array_like, optional
         The gain, with the sign of `control.lqe`.
-    x0, insizes, outsizes : optional
+    x0 : array_like, optional
+        The initial estimate.
+    insizes : list of int, optional
         As in `StateSpace`.
+    **blockargs
+        `outsizes`, and what every bdsim block takes.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> from ctrl_delay import blocks
+    >>> plant = ct.ss(0, 1, 1, 0)
+    >>> blocks.Observer(plant, ct.lqe(plant, 1, 0.01)[0]).nin
+    2
     """
 
     def __init__(
-        self, sys: Any, L: Any = None, x0: Any = 0.0, insizes: Any = None, **blockargs: Any
+        self,
+        sys: System,
+        L: ArrayLike | None = None,
+        x0: ArrayLike = 0.0,
+        insizes: Sequence[int] | None = None,
+        **blockargs: Any,
     ) -> None:
+        self._given = model = _rational(sys)
+        self._L = None if L is None else real_matrix(L, "L")
+        self._follows_wires = L is None and insizes is None
         if L is not None:
-            plant, L = _rational(sys), real_matrix(L, "L")
-            n, (p, m) = plant.nstates, plant.shape
-            L = L.T if p == 1 and L.shape == (1, n) else L
-            if L.shape != (n, p):
-                raise ValueError(f"L must be {n} by {p} (states by outputs), not {L.shape}")
-            B = np.hstack([L, plant.B - L @ plant.D])
-            sys = state_space(Model(plant.A - L @ plant.C, B, np.eye(n), np.zeros(B.shape)))
-            insizes = [p, m] if insizes is None else insizes
-        super().__init__(sys, x0, insizes, **blockargs)
+            model = _observer(self._given, L)
+            insizes = list(self._given.shape) if insizes is None else insizes
+        super().__init__(state_space(model), x0, insizes, **blockargs)
+        if L is not None:
+            self.add_param("L", coerce=False)
+
+    @property
+    def sys(self) -> ct.StateSpace:
+        """The plant; without `L`, the observer itself."""
+        return state_space(self._given)
+
+    @sys.setter
+    def sys(self, value: System) -> None:
+        given = _rational(value)
+        self._replace(given if self._L is None else _observer(given, self._L))
+        self._given = given
+
+    @property
+    def L(self) -> Array | None:
+        """The gain."""
+        return None if self._L is None else self._L.copy()
+
+    @L.setter
+    def L(self, value: ArrayLike) -> None:
+        self._replace(_observer(self._given, value))
+        self._L = real_matrix(value, "L")
+
+    def compile(self) -> None:
+        if self._follows_wires:
+            self.nin = max(sum(wire.end.block is self for wire in self.bd.wirelist), 1)
+            self.picks = [slice(None)] * self.nin
+        super().compile()
+
+    def _fits(self, sizes: list[int]) -> bool:
+        return super()._fits([sum(sizes)] if self._follows_wires else sizes)
+
+
+def _feedback(K: System) -> System:
+    return K if isinstance(K, ct.LTI) else -real_matrix(K, "K")
 
 
 class Regulator(StateSpace):
     """`u = -K xhat`.
+
+    `set_param` takes `K` and `x0`.
 
     Parameters
     ----------
     K : array_like or StateSpace
         The gain, with the sign of `control.lqr`. A system, such as an agent's `regulator`, is
         used as it is, with no change of sign.
-    x0, insizes, outsizes : optional
-        As in `StateSpace`.
+    x0 : array_like, optional
+        The initial state of a system.
+    **blockargs
+        `insizes` and `outsizes` as in `StateSpace`, and what every bdsim block takes.
+
+    Examples
+    --------
+    >>> from ctrl_delay import blocks
+    >>> blocks.Regulator([[2, 3]]).sys.D
+    array([[-2., -3.]])
     """
 
-    def __init__(self, K: Any, x0: Any = 0.0, **blockargs: Any) -> None:
-        super().__init__(K if isinstance(K, ct.LTI) else -real_matrix(K, "K"), x0, **blockargs)
+    def __init__(self, K: ct.LTI | ArrayLike, x0: ArrayLike = 0.0, **blockargs: Any) -> None:
+        super().__init__(_feedback(K), x0, **blockargs)
+        self._is_gain = not isinstance(K, ct.LTI)
+        self.remove_param("sys")
+        self.add_param("K", coerce=False)
+
+    @property
+    def K(self) -> ct.StateSpace | Array:
+        """The gain, or the system."""
+        return -self._model.D if self._is_gain else self.sys
+
+    @K.setter
+    def K(self, value: ct.LTI | ArrayLike) -> None:
+        self._replace(_rational(_feedback(value)))
+        self._is_gain = not isinstance(value, ct.LTI)

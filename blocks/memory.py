@@ -1,141 +1,271 @@
 """Blocks that remember their input: the transport delay and the FIR convolution."""
 
-import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._base.arrays import Array, duration, real_array, signal_function, whole_number
-from .._base.errors import warn
-from .._core.piecewise import Piecewise
-from .._systems import elements
-from ._history import History
+from ctrl_delay._base.arrays import Array, duration, real_array, signal_function, whole_number
+from ctrl_delay._base.callers import bdsim_is_linearizing
+from ctrl_delay._base.errors import warn
+from ctrl_delay._core.piecewise import Piecewise
+from ctrl_delay._systems import elements
+
+from ._arguments import fir_from, is_function
+from ._history import History, Taps
 from ._ports import VectorBlock
+from ._sizes import input_size
 from ._stepping import Recorder
+from ._varying import VaryingHistory
+
+Past = ArrayLike | Callable[[float], ArrayLike]
+Seconds = float | elements.Delay | Callable[[float], float]
 
 
-def _is_being_linearized() -> bool:
-    frame = inspect.currentframe()
-    for _ in range(5):
-        frame = frame and frame.f_back
-    return frame is not None and frame.f_globals.get("__name__") == "bdsim.analysis"
+def read_delay(tau: Seconds, name: str, infinite: bool = False) -> float | Callable[[float], float]:
+    """Seconds, or a function from the time to seconds."""
+    if isinstance(tau, elements.Delay):
+        return tau.tau
+    if not is_function(tau, name):
+        return duration(tau, name, infinite=infinite)
+    duration(tau(0.0), name)
+    return tau
 
 
 class MemoryBlock(VectorBlock):
-    """`y = direct @ u + taps and a kernel on the past of u`. A weight of None is the identity.
+    """A block whose output rests on a `History` of its input.
 
     Its state is the integral of the input. That puts the input under the solver's error control,
     and tells bdsim that the block breaks an algebraic loop.
     """
 
     def __init__(
-        self,
-        insizes: Sequence[int],
-        outsizes: Sequence[int],
-        impulses: Sequence[tuple[float, Array | None]],
-        kernel: Piecewise | None,
-        lags: Sequence[float],
-        history: Any,
-        **blockargs: Any,
+        self, insizes: Sequence[int], outsizes: Sequence[int], history: Past, **blockargs: Any
     ) -> None:
-        size = sum(insizes)
-        self._direct = [weight for time, weight in impulses if not time]
-        self._taps = [(time, weight) for time, weight in impulses if time]
-        self._kernel, self._lags = kernel, sorted({lag for lag in lags if lag})
-        past = history if callable(history) else real_array(history, "history")
-        self._past = signal_function(past, size, "history")
-        self._zero = np.zeros(sum(outsizes))
-        self._forget()
-        x0 = np.zeros(size if self._lags else 0)
-        super().__init__(insizes, outsizes, x0, bool(self._direct), **blockargs)
+        self._past = self._checked(history, sum(insizes))
+        super().__init__(insizes, outsizes, *self._structure(sum(insizes)), **blockargs)
+        self._renew()
+        self.add_param("history", coerce=False)
 
-    def _forget(self, terms: int = 6) -> None:
-        parts = self._taps, self._kernel, self._lags, self._past
-        self._history = History(*parts, terms) if self._lags else None
+    def _structure(self, size: int) -> tuple[Array, bool]:
+        """The initial state, and whether the input reaches the output at once."""
+        raise NotImplementedError
+
+    def _new_history(self, past: Callable[[Array], Array], run: Recorder) -> History | None:
+        raise NotImplementedError
+
+    @staticmethod
+    def _checked(history: Past, size: int) -> Past:
+        past = history if is_function(history, "history") else real_array(history, "history")
+        signal_function(past, size, "history")(np.zeros(1))
+        return past
+
+    @property
+    def history(self) -> Past:
+        """The input before time zero."""
+        return self._past
+
+    @history.setter
+    def history(self, value: Past) -> None:
+        self._past = self._checked(value, sum(self.insizes))
+        self._follow_parameters()
+
+    def _follow_parameters(self) -> None:
+        self._renew()
+        self._restructure(*self._structure(sum(self.insizes)))
+
+    def _renew(self, run: Recorder | None = None) -> None:
+        """Go back to the history, for a run or for bdsim's evaluations at time zero."""
+        past = signal_function(self._past, sum(self.insizes), "history")
+        self._history = self._new_history(past, run or Recorder("RK45", 0.0))
 
     def compile(self) -> None:
         super().compile()
-        self._forget()
+        self._renew()
 
     def start(self, simstate: Any) -> None:
         # Also without memory, so that the accuracy does not drop as a delay reaches zero.
-        recorder = Recorder.of(simstate)
-        self._forget(recorder.terms)
-        if self._history:
-            recorder.join(self._history, lambda: self.gather(self.inport_values), simstate)
+        run = Recorder.of(simstate)
+        self._renew(run)
+        history = self._history
+
+        def read() -> Array:
+            if self._history is not history:
+                raise ValueError(
+                    f"a parameter of block {self.name!r} was set during the run; set it between "
+                    "runs, or give a delay as a function of time"
+                )
+            return self.gather(self.inport_values)
+
+        if history:
+            run.join(history, read, simstate)
 
     def deriv(self, t: float, u: list[Any], x: Array) -> Array:
-        if _is_being_linearized():
+        if bdsim_is_linearizing():
             warn(
                 f"bdsim's linearization leaves out the past that block {self.name!r} remembers, "
                 "so the result is wrong. Use the delay system itself, or cd.pade of it"
             )
         return self.gather(u)
 
-    def output(self, t: float, u: list[Any], x: Array) -> list[Array]:
-        y = self._zero + self._history.output(t) if self._history else self._zero
-        for weight in self._direct:
-            y = y + (self.gather(u) if weight is None else weight @ self.gather(u))
-        return self.scatter(y)
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        return u
 
 
 class Delay(MemoryBlock):
     """A transport delay, `y(t) = u(t - tau)`, as accurate as the solver.
 
+    `set_param` takes `tau` and `history`, between runs.
+
     Parameters
     ----------
-    tau : float or ctrl_delay.Delay
-        Seconds. At zero the block is a wire.
+    tau : float, ctrl_delay.Delay or callable
+        Seconds; at zero the block is a wire. A function of time gives `y(t) = u(t - tau(t))`. It
+        may jump, and may grow faster than time does.
     size : int or list of int, optional
         The size of the signal; a list gives a pair of ports for each entry. The default is the
-        size of `history`.
+        size of a vector `history`, or else of the input when the diagram is compiled.
     history : array_like or callable, optional
         The input before time zero: a constant, or a function of time. The default is zero.
+    **blockargs
+        What every bdsim block takes, such as `name` and `bd`.
+
+    Examples
+    --------
+    >>> from ctrl_delay import blocks
+    >>> late = blocks.Delay(0.5)
+    >>> late.set_param("tau", 0.7), late.tau
+    (0.5, 0.7)
     """
 
-    _blockclass = "continuous"
-    nin = nout = -1
-
-    def __init__(self, tau: Any, size: Any = None, history: Any = 0.0, **blockargs: Any) -> None:
-        if isinstance(tau, elements.Delay):
-            tau, size = tau.tau, tau.ninputs if size is None else size
+    def __init__(
+        self,
+        tau: Seconds,
+        size: int | Sequence[int] | None = None,
+        history: Past = 0.0,
+        **blockargs: Any,
+    ) -> None:
+        self._tau = read_delay(tau, "the delay")
+        if size is None and isinstance(tau, elements.Delay) and tau.ninputs > 1:
+            size = tau.ninputs
+        self._follows_input = size is None
         if size is None:
-            size = np.size(history(0.0) if callable(history) else history)
+            size = int(np.size(history(0.0) if is_function(history, "history") else history))
+            self._follows_input = size == 1
         sizes = [whole_number(entry, "size", least=1) for entry in np.ravel(size)]
-        self._tau = tau = duration(tau, "the delay")
-        super().__init__(sizes, sizes, [(tau, None)], None, [tau], history, **blockargs)
+        super().__init__(sizes, sizes, history, **blockargs)
+        self.add_param("tau", coerce=False)
 
     @property
-    def tau(self) -> float:
-        """The delay in seconds."""
+    def tau(self) -> float | Callable[[float], float]:
+        """The delay in seconds, or its function of time."""
         return self._tau
+
+    @tau.setter
+    def tau(self, value: Seconds) -> None:
+        self._tau = read_delay(value, "the delay")
+        self._follow_parameters()
+
+    def _structure(self, size: int) -> tuple[Array, bool]:
+        return np.zeros(size if self._tau else 0), False
+
+    def _new_history(self, past: Callable[[Array], Array], run: Recorder) -> History | None:
+        if callable(self._tau):
+            return VaryingHistory(self._tau, run.horizon, past, run.terms)
+        taps = [(self._tau, None)]
+        return History(taps, None, [self._tau], past, run.terms) if self._tau else None
+
+    def compile(self) -> None:
+        super().compile()
+        self._is_sized = not self._follows_input
+
+    def check(self) -> None:
+        if not self._is_sized:
+            # Set first, since the search may come back here round a loop.
+            self._is_sized = True
+            size = input_size(self) or self.insizes[0]
+            self.size_ports([size], [size])
+            self._set_structure(*self._structure(size))
+            self._renew()
+        super().check()
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        return self._history.output(t) if self._history else u
+
+
+def _kernel_of(fir: elements.FIR) -> Piecewise | None:
+    if not (pieces := elements.pieces_of(fir)):
+        return None
+    edges = [start + piece.table.edges[:-1] for start, piece in pieces]
+    end = pieces[-1][0] + pieces[-1][1].tau
+    tables = [piece.table.coefficients for _, piece in pieces]
+    return Piecewise(np.concatenate([*edges, [end]]), np.concatenate(tables))
 
 
 class FIR(MemoryBlock):
     """The convolution of the input with an FIR block's kernel and impulses.
 
+    `set_param` takes `fir` and `history`, between runs.
+
     Parameters
     ----------
-    fir : ctrl_delay.FIR
+    fir : ctrl_delay.FIR or list
+        The block, or its arguments `[A, B, C, tau]`.
     history : array_like or callable, optional
         The input before time zero, as in `Delay`.
+    **blockargs
+        What every bdsim block takes, such as `name` and `bd`.
+
+    Examples
+    --------
+    >>> import ctrl_delay as cd
+    >>> from ctrl_delay import blocks
+    >>> moving_average = blocks.FIR(cd.FIR(0, 1, 2, tau=0.5))
+    >>> moving_average.fir.tau
+    0.5
     """
 
-    _blockclass = "continuous"
-    nin = nout = 1
+    def __init__(
+        self, fir: elements.FIR | list[ArrayLike], history: Past = 0.0, **blockargs: Any
+    ) -> None:
+        self._read(fir_from(fir))
+        super().__init__([self._fir.ninputs], [self._fir.noutputs], history, **blockargs)
+        self.add_param("fir", coerce=False)
 
-    def __init__(self, fir: elements.FIR, history: Any = 0.0, **blockargs: Any) -> None:
-        if not isinstance(fir, elements.FIR):
-            raise TypeError(
-                f"fir must be a cd.FIR, such as cd.completion gives, not {type(fir).__name__}; "
-                "DELAYSYSTEM takes any other delay system"
-            )
-        lags, kernel = [time for time, _ in fir._impulses], None
-        if fir._pieces:
-            lags += [start + piece.tau for start, piece in fir._pieces]
-            edges = [start + piece.table.edges[:-1] for start, piece in fir._pieces]
-            tables = [piece.table.coefficients for _, piece in fir._pieces]
-            kernel = Piecewise(np.concatenate([*edges, lags[-1:]]), np.concatenate(tables))
-        sizes = [fir.ninputs], [fir.noutputs]
-        super().__init__(*sizes, fir._impulses, kernel, lags, history, **blockargs)
+    def _read(self, fir: elements.FIR) -> None:
+        self._fir = fir
+        self._kernel = _kernel_of(fir)
+        # An impulse of weight zero at time zero must not look like an algebraic loop.
+        impulses = [(time, weight) for time, weight in fir.impulses if weight.any()]
+        self._direct = [weight for time, weight in impulses if not time]
+        self._taps: Taps = [(time, weight) for time, weight in impulses if time]
+        ends = [start + piece.tau for start, piece in elements.pieces_of(fir)]
+        self._lags = sorted({*ends, *(time for time, _ in self._taps)} - {0.0})
+
+    @property
+    def fir(self) -> elements.FIR:
+        """The kernel and the impulses."""
+        return self._fir
+
+    @fir.setter
+    def fir(self, value: elements.FIR | list[ArrayLike]) -> None:
+        fir = fir_from(value)
+        if fir.shape != self._fir.shape:
+            raise ValueError(f"fir must keep its shape {self._fir.shape}, not take {fir.shape}")
+        self._read(fir)
+        self._follow_parameters()
+
+    def _structure(self, size: int) -> tuple[Array, bool]:
+        return np.zeros(size if self._lags else 0), bool(self._direct)
+
+    def _new_history(self, past: Callable[[Array], Array], run: Recorder) -> History | None:
+        if not self._lags:
+            return None
+        return History(self._taps, self._kernel, self._lags, past, run.terms)
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        y = self._history.output(t) if self._history else np.zeros(self.outsizes)
+        for weight in self._direct:
+            y = y + weight.dot(u)
+        return y

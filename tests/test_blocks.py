@@ -10,12 +10,13 @@ import pytest
 from support import assert_close, s
 
 import ctrl_delay as cd
+from ctrl_delay import blocks
 
 
 @pytest.fixture(scope="module")
 def sim():
     quiet = {"graphics": False, "banner": False, "progress": False, "quiet": True}
-    return bdsim.BDSim(packages="ctrl_delay", sysargs=False, toolboxes=False, **quiet)
+    return blocks.register(bdsim.BDSim(sysargs=False, toolboxes=False, **quiet))
 
 
 def in_series(bd, *blocks):
@@ -58,15 +59,13 @@ def test_a_second_run_starts_from_the_history_again(sim):
 
 
 def test_history_that_is_no_longer_needed_is_dropped(sim):
-    kept = []
-    for horizon in (60, 600):
-        bd = sim.blockdiagram()
-        delay = bd.DELAY(0.5)
-        in_series(bd, bd.WAVEFORM("sine", freq=0.2), delay, bd.NULL())
-        t, y = watched(sim, bd, delay, horizon, dt=0.5)
-        assert_close(y, np.sin(0.4 * np.pi * np.maximum(t - 0.5, 0)), 1e-6)
-        kept.append(len(delay._history.pieces))
-    assert kept[1] < 400
+    bd = sim.blockdiagram()
+    delay = bd.DELAY(0.5)
+    in_series(bd, bd.WAVEFORM("sine", freq=0.2), delay, bd.NULL())
+    t, y = watched(sim, bd, delay, 80, dt=0.5)
+    assert_close(y, np.sin(0.4 * np.pi * np.maximum(t - 0.5, 0)), 1e-6)
+    assert len(delay._history.pieces) < 400
+    assert delay._history.pieces.edges[0] > 40
 
 
 def test_a_step_at_an_awkward_time_is_delayed_exactly(sim):
@@ -187,8 +186,141 @@ def test_linearizing_a_delay_warns(sim):
 
 def test_a_signal_of_the_wrong_size_is_named(sim):
     bd = sim.blockdiagram()
-    in_series(bd, bd.CONSTANT(np.ones(3)), bd.DELAY(1, name="late"), bd.NULL())
+    in_series(bd, bd.CONSTANT(np.ones(3)), bd.DELAY(1, 1, name="late"), bd.NULL())
     bd.compile()
     with pytest.raises((RuntimeError, ValueError)) as caught:
         sim.run(bd, 1)
     assert "'late' take [1] values and got [3]" in str(caught.value.__cause__ or caught.value)
+
+
+def test_a_delay_takes_its_size_from_the_signal(sim):
+    inner = sim.blockdiagram()
+    in_series(inner, inner.INPORT(1), inner.DELAY(0.25, history=1.0), inner.OUTPORT(1))
+    bd = sim.blockdiagram()
+    # The later delay is made first, and its size comes round a loop and out of a subsystem.
+    second = bd.DELAY(0.75, history=1.0)
+    x = bd.INTEGRATOR(x0=np.ones(2))
+    in_series(bd, x, bd.SUBSYSTEM(inner), second, bd.GAIN(np.diag([-1.0, 0.0])), x)
+    t, y = watched(sim, bd, x, 2)
+    assert_close(y, [[by_steps(time, 1), 1] for time in t], 1e-8)
+    assert bd.nstates == len(bd.statenames) == 6
+
+
+@pytest.mark.parametrize(
+    "tau",
+    [
+        lambda t: 0.5 + 0.3 * np.sin(2 * t),
+        lambda t: 0.6 + 0.5 * np.sin(4 * t),
+        lambda t: 0.2 if t < 1.234 else 0.9,
+        lambda t: max(1 - t, 0),
+    ],
+    ids=["slow", "faster than time", "jump", "vanishing"],
+)
+def test_a_delay_may_vary_with_time(sim, tau):
+    def signal(t):
+        return np.cos(3 * t) + 2
+
+    bd = sim.blockdiagram()
+    delay = bd.DELAY(tau)
+    in_series(bd, bd.TIME(), bd.FUNCTION(signal), delay, bd.NULL())
+    t, y = watched(sim, bd, delay, 2, dt=0.0371)
+    sent = np.array([time - tau(time) for time in t])
+    assert_close(y, np.where(sent >= 0, signal(sent), 0), 1e-8)
+
+
+def test_the_pantograph_equation_follows_its_series(sim):
+    """x' = -x(t / 2) has a delay that starts from zero."""
+    t, x = watched(sim, *delayed_integrator(sim, lambda t: t / 2), 3)
+    terms = [(-t) ** k * 0.5 ** (k * (k - 1) / 2) / math.factorial(k) for k in range(15)]
+    assert_close(x, sum(terms), 1e-8)
+
+
+def test_a_jump_leaves_a_varying_delay_exactly(sim):
+    bd = sim.blockdiagram()
+    area = bd.INTEGRATOR()
+    in_series(bd, bd.STEP(0.3), bd.DELAY(lambda t: 0.4 + t / 3), area, bd.NULL())
+    t, y = watched(sim, bd, area, 2)
+    assert_close(y, np.maximum(t - 1.05, 0), 1e-12)
+
+
+def test_set_param_sweeps_a_delay_through_zero(sim):
+    bd, x = delayed_integrator(sim, 1)
+    bd.compile()
+    for tau in (0.5, 0, 0.7):
+        out = sim.run(bd, 1, watch=[x], setparam={"delay.0:tau": tau})
+        expected = [by_steps(time, tau) if tau else np.exp(-time) for time in out.t]
+        assert_close(out.y[:, 0], expected, 1e-8)
+    bd["delay.0"].set_param("history", 0)
+    assert_close(sim.run(bd, 0.7, watch=[x]).y[-1], [1], 1e-12)
+    with pytest.raises(ValueError, match="negative"):
+        bd["delay.0"].set_param("tau", -1)
+
+
+def test_a_delay_that_is_set_during_a_run_is_refused(sim):
+    bd, x = delayed_integrator(sim, 1)
+    bd.connect(x, bd.EVENT("^", lambda *arguments: bd["delay.0"].set_param("tau", 2)))
+    with pytest.raises(ValueError, match="set during the run"):
+        watched(sim, bd, x, 5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "old", "new", "system"),
+    [
+        ("STATESPACE", "sys", 2.0, (s + 3) / (s + 1), (s + 3) / (s + 1)),
+        ("REGULATOR", "K", 1.0, 3.0, ct.tf(-3, 1)),
+        ("FIR", "fir", [0, 1, 1, 1], [-1, 1, 2, 0.4], cd.FIR(-1, 1, 2, tau=0.4)),
+        (
+            "DELAYSYSTEM",
+            "sys",
+            {"num": [1], "den": [1, 1], "delay": 0.6},
+            2 / (s + 3) * cd.delay(0.3),
+            2 / (s + 3) * cd.delay(0.3),
+        ),
+    ],
+)
+def test_set_param_replaces_a_system(sim, kind, name, old, new, system):
+    bd = sim.blockdiagram()
+    block = getattr(bd, kind)(old, name="block")
+    lag = bd.STATESPACE({"A": -1, "B": 1, "C": 1})
+    in_series(bd, bd.CONSTANT(1.0), block, lag, bd.NULL())
+    t, y = watched(sim, bd, lag, 1, dt=0.1, rtol=1e-9, atol=1e-11, setparam={f"block:{name}": new})
+    assert_close(y, cd.step_response(system / (s + 1), t).outputs, 1e-7)
+
+
+def test_a_system_of_another_structure_is_not_set(sim):
+    block = blocks.DelaySystem(cd.delay(0.3) / (s + 1))
+    with pytest.raises(ValueError, match="other blocks"):
+        block.set_param("sys", cd.delay(0.3) * (s + 2) / (s + 1) + 1)
+
+
+def test_an_observer_allows_for_feedthrough(sim):
+    """The error decays at the rate of `A - L C`, whatever u is."""
+    P = ct.ss(-1, 1, 2, 3)
+    bd = sim.blockdiagram()
+    plant, observer = bd.STATESPACE(P), bd.OBSERVER(P, 7, x0=1)
+    observer.set_param("L", 0.5)
+    bd.connect(bd.CONSTANT(1.0), plant, observer[1])
+    bd.connect(plant, observer[0])
+    bd.connect(observer, bd.NULL())
+    t, xhat = watched(sim, bd, observer, 1, rtol=1e-10, atol=1e-12)
+    assert_close(xhat, 1 - np.exp(-t) + np.exp(-2 * t), 1e-8)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_a_ready_observer_takes_two_ports_or_one(sim, stacked):
+    bd = sim.blockdiagram()
+    observer = bd.OBSERVER(ct.ss(0, [[1, 10, 100]], 1, 0))
+    if stacked:
+        bd.connect(bd.CONSTANT(np.array([1.0, 2, 3])), observer)
+    else:
+        bd.connect(bd.CONSTANT(np.array([1.0, 2])), observer[0])
+        bd.connect(bd.CONSTANT(3.0), observer[1])
+    bd.connect(observer, bd.NULL())
+    t, y = watched(sim, bd, observer, 1)
+    assert_close(y, 321 * t, 1e-12)
+
+
+@pytest.mark.parametrize("arguments", [{"tau": 1 / (s + 1)}, {"tau": 1, "history": 1 / (s + 1)}])
+def test_a_system_is_not_taken_for_a_function_of_time(arguments):
+    with pytest.raises(TypeError, match="not a system"):
+        blocks.Delay(**arguments)

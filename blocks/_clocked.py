@@ -1,0 +1,153 @@
+"""Blocks on a clock.
+
+From tick k to tick k + 1 every signal holds its sample k, and a block's output follows from its
+state and its input at once. At the next tick bdsim takes all states one step on.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from bdsim.block import SampledBlock
+
+from ctrl_delay._base import limits
+from ctrl_delay._base.arrays import Array
+from ctrl_delay._base.timebase import TimeBase
+from ctrl_delay._core.model import Model
+
+from ._ports import PortsBlock
+from ._stepping import Recorder
+from ._varying import seconds_at
+
+
+def ticks_waited(seconds: float, period: float) -> int:
+    """After how many ticks a message is used: one that comes between two waits for the second."""
+    return int(TimeBase(period).ticks(np.array([seconds]), "a delay", round_up=True)[0])
+
+
+class ClockedVectorBlock(PortsBlock, SampledBlock):
+    """The sampled counterpart of `VectorBlock`. It has at least one state."""
+
+    def __init__(
+        self,
+        insizes: Sequence[int],
+        outsizes: Sequence[int],
+        x0: Array,
+        feedthrough: bool,
+        **blockargs: Any,
+    ) -> None:
+        self.size_ports(insizes, outsizes)
+        ports = {"nin": len(insizes), "nout": len(outsizes)}
+        super().__init__(x0=x0, feedthrough=feedthrough, blockclass="sampled", **ports, **blockargs)
+
+    def next(self, t: float, u: list[Any], x: Array) -> Array:
+        return self.advance(t, self.gather(u), x)
+
+
+class DiscreteSystem(ClockedVectorBlock):
+    """`x[k + 1] = A x + B u`, `y = C x + D u`, from rest."""
+
+    def __init__(
+        self, model: Model, insizes: Sequence[int], outsizes: Sequence[int], **blockargs: Any
+    ) -> None:
+        self._model = model
+        x0 = np.zeros(model.nstates)
+        super().__init__(insizes, outsizes, x0, bool(model.D.any()), **blockargs)
+
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        return self._model.A.dot(x) + self._model.B.dot(u)
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        y = self._model.C.dot(x)
+        return y + self._model.D.dot(u) if self._feedthrough else y
+
+
+class ShiftRegister(ClockedVectorBlock):
+    """`y[k] = u[k - length]`. The state is the past of u, newest first."""
+
+    def __init__(self, length: int, sizes: Sequence[int], **blockargs: Any) -> None:
+        limits.STORED.check(float(length) * sum(sizes))
+        self._size = sum(sizes)
+        super().__init__(sizes, sizes, np.zeros(length * self._size), False, **blockargs)
+
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        return np.concatenate([u, x[: -self._size]])
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        return x[-self._size :]
+
+
+class DiscreteFIR(ClockedVectorBlock):
+    """`y[k]` is the sum over j of `taps[j] @ u[k - j]`, for two or more taps."""
+
+    def __init__(self, taps: Array, **blockargs: Any) -> None:
+        self._direct = taps[0]
+        self._on_past = np.hstack(list(taps[1:]))
+        p, m = self._direct.shape
+        x0 = np.zeros(self._on_past.shape[1])
+        super().__init__([m], [p], x0, bool(self._direct.any()), **blockargs)
+
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        return np.concatenate([u, x[: -len(u)]])
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        y = self._on_past.dot(x)
+        return y + self._direct.dot(u) if self._feedthrough else y
+
+
+class CountingBlock(ClockedVectorBlock):
+    """A block whose state is the number of the sample."""
+
+    def __init__(self, insizes: Sequence[int], outsizes: Sequence[int], **blockargs: Any) -> None:
+        super().__init__(insizes, outsizes, np.zeros(1), bool(insizes), **blockargs)
+
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        return x + 1
+
+
+class VaryingRegister(CountingBlock):
+    """At each tick t, the newest sample that is at least `tau(t)` seconds old."""
+
+    def __init__(
+        self, tau: Callable[[float], float], sizes: Sequence[int], **blockargs: Any
+    ) -> None:
+        self._tau = tau
+        self._past: dict[int, Array] = {}
+        super().__init__(sizes, sizes, **blockargs)
+
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        # By number, since bdsim also asks at the ticks of other clocks.
+        self._past[int(x[0])] = u
+        return x + 1
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        now = int(x[0])
+        sent = now - ticks_waited(seconds_at(self._tau, now * self.T), self.T)
+        if sent < 0:
+            return np.zeros(len(u))
+        return u if sent == now else self._past[sent]
+
+
+class Sampler(CountingBlock):
+    """Holds the input as it is just after each tick, and at time zero.
+
+    bdsim's ZOH has no tick at time zero, and delays a signal that is on the same clock by a sample.
+    """
+
+    def __init__(self, size: int, **blockargs: Any) -> None:
+        self._statistics: Any = None
+        self._sample = (-1.0, np.zeros(size))
+        super().__init__([size], [size], **blockargs)
+
+    def start(self, simstate: Any) -> None:
+        Recorder.of(simstate)
+        self._statistics = simstate.stats
+        self._sample = (-1.0, self._sample[1])
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        # A solver starts at the tick. Without one, bdsim evaluates each sample only once.
+        if self._statistics is None or not self._statistics.ydot_calls:
+            return u
+        if x[0] != self._sample[0]:
+            self._sample = (x[0], u)
+        return self._sample[1]

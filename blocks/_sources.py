@@ -1,0 +1,97 @@
+"""The source of w and of the loads, which also sets up the solver for the whole network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctrl_delay._base.arrays import Array, signal_function
+from ctrl_delay._running.runs import Disturbance
+
+from ._clocked import CountingBlock
+from ._ports import NOTHING, VectorBlock
+from ._settings import Accuracy
+from ._stepping import GENERATIONS, Probe, Recorder
+from ._varying import survey
+
+# Samples that leave a straight line by this fraction of their height do so by rounding.
+_STRAIGHT = 1e-12
+
+
+def _bends(times: Array, samples: Array) -> Array:
+    slopes = np.diff(samples) / np.diff(times)
+    turns = np.abs(np.diff(slopes)).max(axis=0, initial=0.0) * np.diff(times)[1:]
+    return times[1:-1][turns > _STRAIGHT * np.abs(samples).max()]
+
+
+@dataclass
+class Inputs:
+    """The signals from outside. `weights` turn the size of each into that of an equivalent w."""
+
+    signals: Sequence[Disturbance]
+    weights: Sequence[float]
+    accuracy: Accuracy
+    probe: Probe | None = None
+
+    @property
+    def sizes(self) -> list[int]:
+        return [signal.size for signal in self.signals]
+
+    def __call__(self, t: float) -> Array:
+        return np.concatenate([signal(t) for signal in self.signals])
+
+    def install(self, simstate: Any, held: bool) -> None:
+        """Choose the tolerances, and tell the solver where the signals are not smooth."""
+        breaks: list[tuple[float, int]] = []
+        peak = 0.0
+        for signal, weight in zip(self.signals, self.weights):
+            if signal.function:
+                values = signal_function(signal.function, signal.size, f"{signal.name}(t)")
+                pieces, edges = survey(values, simstate.tf, signal.times)
+                breaks += [(time, 0) for time in edges]
+                peak += weight * np.abs(pieces.coefficients[:, 0]).max()
+            if signal.times is not None and signal.samples is not None:
+                # Following each bend through the delays costs more than it saves.
+                breaks += [(time, GENERATIONS) for time in _bends(signal.times, signal.samples)]
+                peak += weight * np.abs(signal.samples).max()
+        run = Recorder.of(simstate, self.accuracy.rtol, self.accuracy.floor(peak, simstate.tf))
+        run.probe = self.probe
+        for time, generation in () if held else breaks:
+            run.declare(time, generation)
+
+
+class SourceBlock(VectorBlock):
+    """Puts out the signals, one on each port."""
+
+    def __init__(self, inputs: Inputs, **blockargs: Any) -> None:
+        self._inputs = inputs
+        super().__init__([], inputs.sizes, NOTHING, False, **blockargs)
+        self.blockclass = "source"
+
+    def start(self, simstate: Any) -> None:
+        self._inputs.install(simstate, held=False)
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        return self._inputs(t)
+
+
+class HeldSourceBlock(CountingBlock):
+    """Puts out the signals as they were at the last tick."""
+
+    def __init__(self, inputs: Inputs, has_solver: bool, **blockargs: Any) -> None:
+        self._inputs = inputs
+        self._has_solver = has_solver
+        super().__init__([], inputs.sizes, **blockargs)
+
+    def start(self, simstate: Any) -> None:
+        if self._has_solver:
+            self._inputs.install(simstate, held=True)
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        return self._inputs(x[0] * self.T)
+
+    def advance(self, t: float, u: Array, x: Array) -> Array:
+        if (probe := self._inputs.probe) and not self._has_solver:
+            probe.record(x * self.T, probe.read()[None])
+        return x + 1

@@ -1,0 +1,107 @@
+"""The blocks as bdsim and its editor list them. Their code is in the top-level `blocks/`.
+
+bdsim looks for this folder on `sys.path` and parses this file without running it. The editor names
+its menu after the file, takes each parameter's type and default from the fields below, and the
+pictures from `Icons/`. It reads a quoted word in a field as the only choice, and a full stop as the
+end of a default.
+"""
+
+from ctrl_delay import blocks
+
+
+class Delay(blocks.Delay):
+    """A transport delay, y(t) = u(t - tau).
+
+    :param tau: seconds, or a function of time as in =lambda t: 1 + np.sin(t), defaults to 1
+    :type tau: float or int
+    :param size: entries of the signal; if empty, as many as come in
+    :type size: int
+    :param history: the input before time zero, defaults to 0
+    :type history: float or array_like
+    """
+
+    _blockclass = "continuous"
+    nin = nout = 1
+
+
+class FIR(blocks.FIR):
+    """The convolution with the kernel C expm(A t) B on [0, tau].
+
+    :param fir: [A, B, C, tau], the arguments of cd.FIR, defaults to [0, 1, 1, 1]
+    :type fir: list
+    :param history: the input before time zero, defaults to 0
+    :type history: float or array_like
+    """
+
+    _blockclass = "continuous"
+    nin = nout = 1
+
+
+class StateSpace(blocks.StateSpace):
+    """A linear system with vector signals.
+
+    :param sys: a matrix, or a dict with the keys A, B, C, D or num, den, defaults to 1
+    :type sys: dict or array_like
+    :param x0: the initial state, defaults to 0
+    :type x0: float or array_like
+    """
+
+    _blockclass = "continuous"
+    nin = nout = 1
+
+
+class Observer(blocks.Observer):
+    """From y and u to the estimate of the state.
+
+    :param sys: the plant, as a dict with the keys A, B, C, D
+    :type sys: dict
+    :param L: the gain, with the sign of lqe
+    :type L: array_like
+    :param x0: the initial estimate, defaults to 0
+    :type x0: float or array_like
+    """
+
+    _blockclass = "continuous"
+    nin = 2
+    nout = 1
+
+
+class Regulator(blocks.Regulator):
+    """u = -K xhat.
+
+    :param K: the gain, with the sign of lqr, defaults to 1
+    :type K: array_like
+    """
+
+    _blockclass = "continuous"
+    nin = nout = 1
+
+
+class DelaySystem(blocks.DelaySystem):
+    """Any delay system.
+
+    :param sys: a dict with the keys A, B, C, D or num, den, and an input delay under the key delay
+    :type sys: dict
+    :param x0: the initial state, defaults to 0
+    :type x0: float or array_like
+    """
+
+    _blockclass = "subsystem"
+    nin = nout = 1
+
+
+class Agent(blocks.Agent):
+    """One agent's controller, from y and its ancestors' messages to u and its own message.
+
+    :param agent: [file, name], where cd.save wrote the design; the innovation form is used
+    :type agent: list
+    :param link_delays: seconds by sender, for messages that take another time than designed
+    :type link_delays: dict
+    :param nin: one for y and one for each ancestor, defaults to 1
+    :type nin: int
+    :param nout: one for u, and one more if the agent sends, defaults to 1
+    :type nout: int
+    """
+
+    _blockclass = "subsystem"
+    nin = nout = -1
