@@ -61,7 +61,7 @@ class _Motion:
         regulators = [self.reaction.local[j].regulator for j in self.members.tolist()]
         A = linalg.block_diag([own.Ac for own in regulators])
         B = linalg.block_diag([own.lq.B for own in regulators])
-        C = np.vstack([np.eye(len(A)), self.reaction.local_gain(self.members)])
+        C = np.vstack([np.eye(len(A)), linalg.block_diag([own.F for own in regulators])])
         return Model(A, B, C, np.eye(len(C), B.shape[1], -len(A)))
 
     @cached_property
