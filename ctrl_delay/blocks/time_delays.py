@@ -17,7 +17,7 @@ class Delay(blocks.Delay):
     :param size: entries of the signal; if empty, as many as come in
     :type size: int
     :param history: the input before time zero, defaults to 0
-    :type history: float or array_like
+    :type history: array_like
     """
 
     _blockclass = "continuous"
@@ -30,7 +30,7 @@ class FIR(blocks.FIR):
     :param fir: [A, B, C, tau], the arguments of cd.FIR, defaults to [0, 1, 1, 1]
     :type fir: list
     :param history: the input before time zero, defaults to 0
-    :type history: float or array_like
+    :type history: array_like
     """
 
     _blockclass = "continuous"
@@ -43,7 +43,7 @@ class StateSpace(blocks.StateSpace):
     :param sys: a matrix, or a dict with the keys A, B, C, D or num, den, defaults to 1
     :type sys: dict or array_like
     :param x0: the initial state, defaults to 0
-    :type x0: float or array_like
+    :type x0: array_like
     """
 
     _blockclass = "continuous"
@@ -58,7 +58,7 @@ class Observer(blocks.Observer):
     :param L: the gain, with the sign of lqe
     :type L: array_like
     :param x0: the initial estimate, defaults to 0
-    :type x0: float or array_like
+    :type x0: array_like
     """
 
     _blockclass = "continuous"
@@ -83,7 +83,7 @@ class DelaySystem(blocks.DelaySystem):
     :param sys: a dict with the keys A, B, C, D or num, den, and an input delay under the key delay
     :type sys: dict
     :param x0: the initial state, defaults to 0
-    :type x0: float or array_like
+    :type x0: array_like
     """
 
     _blockclass = "subsystem"
