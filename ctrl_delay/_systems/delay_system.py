@@ -61,8 +61,8 @@ def _not_rational(what: str) -> NotRationalError:
     return NotRationalError(
         f"a delay system has no {what}, so this python-control function cannot take it. Use its "
         "ctrl_delay namesake (cd.feedback, cd.lft, cd.interconnect, cd.step_response, "
-        "cd.bode_plot, cd.nyquist_plot, cd.margin, cd.norm and so on), or approximate with "
-        "cd.pade(sys, order)"
+        "cd.bode_plot, cd.nyquist_plot, cd.root_locus_plot, cd.margin, cd.norm and so on), or "
+        "approximate with cd.pade(sys, order)"
     )
 
 
