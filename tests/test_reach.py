@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import tracemalloc
+from dataclasses import replace
 
 import control as ct
 import networkx as nx
@@ -11,6 +12,7 @@ import scipy.sparse
 from support import assert_close, cases, chain, formation, formation_arguments, ring, solved
 
 import ctrl_delay as cd
+from ctrl_delay._base import limits
 from ctrl_delay._synthesis import regulators, solution
 
 S = 1j * np.geomspace(0.03, 30, 7)
@@ -117,13 +119,15 @@ def test_a_request_past_a_limit_names_reach_before_any_equation_is_solved(thousa
     nx.set_edge_attributes(squads, 0.1, "latency")
     requests = [
         (graph, 0.1, None, "states in one Riccati"),
-        (graph, 0.1, 1500, "pairs of a sender"),
         (graph, 0.1, 125, "stored numbers"),
         (squads, "latency", None, "operations"),
     ]
     for links, delay, reach, limit in requests:
         with pytest.raises(cd.LimitError, match=f"{limit}.*reach"):
             cd.synthesize(team, links, delay, reach=reach)
+    monkeypatch.setattr(limits, "PAIRS", replace(limits.PAIRS, most=10_000))
+    with pytest.raises(cd.LimitError, match=r"pairs of a sender.*reach"):
+        cd.synthesize(team, graph, 0.1, reach=1)
 
 
 class Counting(concurrent.futures.ThreadPoolExecutor):

@@ -47,7 +47,7 @@ RICCATI = Limit(
     _REACH,
 )
 RICCATI_STORED = Limit("stored numbers in all Riccati solutions", 200_000_000, _REACH)
-PAIRS = Limit("pairs of a sender and a receiver", 5_000_000, _REACH)
+PAIRS = Limit("pairs of a sender and a receiver", 20_000_000, _REACH)
 CHOICES = Limit(
     "subsets of links to try",
     2_000_000,
