@@ -1,5 +1,6 @@
 """Every example, and every code sample in the manual and the docstrings, runs."""
 
+import pkgutil
 import re
 import runpy
 
@@ -67,7 +68,15 @@ def test_imports_run_in_the_order_of_the_architecture_page():
         used = {
             name
             for file in files
-            for name in re.findall(r"from \.\.(\w+)", file.read_text("utf-8"))
+            for name in re.findall(r"from (?:\.\.|ctrl_delay\.)(_\w+)", file.read_text("utf-8"))
         }
         assert files
         assert used <= set(order[:k]), folder
+
+
+def test_each_of_the_papers_equations_has_its_function():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`(_\w+\.\w+)\.([\w.]+)`", page)
+    assert len(paths) > 15
+    for module, name in paths:
+        assert pkgutil.resolve_name(f"ctrl_delay.{module}:{name}").__doc__, name

@@ -49,6 +49,7 @@ class Local:
 
 
 def filter_problem(problem: Problem, agent: Agent) -> LQ:
+    """The dual problem, whose solution is the paper's (3b)."""
     A, _, C = agent.with_offsets(problem.time)
     B1, D21 = agent.noise.B1, agent.noise.D21
     sensor = D21 @ D21.T
