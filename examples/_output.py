@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 
 
 def save(figure, name):
+    """Write a figure to its file, and close it."""
     path = Path("figures") / name
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=130)

@@ -23,3 +23,7 @@ for label, costs in zip(sweep.labels, sweep.costs):
     halved = sweep.delays[np.argmax(saved < saved[0] / 2)]
     print(f"{label:>18}: saves {saved[0]:5.2f} without delay, and half of that at {halved:.2f} s")
 save(sweep.plot().figure, "platoon_graphs.png")
+
+for label in ("leader broadcasts", "both ways"):
+    design = cd.synthesize(team, graphs[label], 0.2)
+    save(cd.network_plot(design), f"platoon_{label.replace(' ', '_')}.png")
