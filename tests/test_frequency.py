@@ -127,5 +127,14 @@ def test_gang_of_four_without_delay_agrees_with_python_control():
         gang = cd.gangof4_response(process, C, expected.omega)
         assert_close(gang.frdata, expected.frdata, 1e-12)
         assert (gang.input_labels, gang.output_labels) == (["r", "d"], ["y", "u"])
+    assert cd.gangof4_response(P * cd.delay(1), C, [0.1, 10]).omega[[0, -1]].tolist() == [0.1, 10]
     lines = cd.gangof4_plot(P, C).lines
     assert_close(lines[1, 1][0].get_ydata(), np.abs(expected.frdata[1, 1]), 1e-12)
+
+
+def test_nyquist_curve_of_a_loop_with_endless_poles_is_drawn_without_a_count():
+    loop = 3 / (1 - cd.delay(2)) / (s + 1)
+    with pytest.warns(cd.DelayWarning, match="cannot be counted"):
+        response = cd.nyquist_response(loop, np.linspace(0.5, 2.5, 5))
+    assert np.isnan(response.count)
+    assert_close(response.response, loop(response.contour), 1e-12)

@@ -112,8 +112,9 @@ def test_list_of_endless_crossings_says_where_it_stops():
     assert_close(wpc, np.pi * (1 + 2 * np.arange(max(len(wpc), 100))), 1e-12)
 
 
-def test_loop_that_never_reaches_the_negative_axis():
-    gm, _, wpc, _ = cd.margin((1 + 0.5 * d(1)) / (s + 1))
+@pytest.mark.parametrize("loop", [(1 + 0.5 * d(1)) / (s + 1), (1 - d(1)) / s])
+def test_loop_that_never_reaches_the_negative_axis(loop):
+    gm, _, wpc, _ = cd.margin(loop)
     assert gm == np.inf
     assert np.isnan(wpc)
 

@@ -49,6 +49,7 @@ def gangof4_response(
     >>> round(float(gang["u", "d"].magnitude.max()), 2)  # the peak of the sensitivity
     1.59
     """
+    omega_num = omega_num or ct.config.defaults["freqplot.number_of_samples"]
     if not (has_delay(P) or has_delay(C)):
         return ct.gangof4_response(plain(P), plain(C), omega, omega_limits, omega_num, Hz)
     parts = algebra.stack([single_loop(model_of(P)), single_loop(model_of(C))])

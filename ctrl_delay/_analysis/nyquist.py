@@ -32,7 +32,7 @@ _POINTS_PER_TURN = 60
 _SETTINGS = ("indent_radius", "indent_points", "indent_direction", "encirclement_threshold")
 
 
-def _encirclements(model: Model, side: int, caution: bool) -> int:
+def _encirclements(model: Model, side: int, caution: bool) -> float:
     """Unstable roots of the closed loop less those of the open loop.
 
     That is what the Nyquist criterion counts, but no turn can fall between two frequencies.
@@ -40,7 +40,14 @@ def _encirclements(model: Model, side: int, caution: bool) -> int:
     loop = closed(model)
     before = Spectrum.of(model)
     after = Spectrum.of(loop)
-    if before.jumps_persist or after.jumps_persist:
+    if before.jumps_persist:
+        if caution:
+            warn(
+                "the encirclements cannot be counted, as the loop has endless poles on or right of "
+                "the imaginary axis. Put a low-pass filter in series with the delay that is fed back"
+            )
+        return np.nan
+    if after.jumps_persist:
         raise ValueError(
             "the encirclements cannot be counted: the gain through the delays does not fall "
             "below one at high frequency, so the curve circles for ever and the loop is unstable"
@@ -147,7 +154,8 @@ def nyquist_response(
     Returns
     -------
     NyquistResponseData or list of them
-        The curve is `response` at the points `contour`, and the encirclements are `count`.
+        The curve is `response` at the points `contour`, and the encirclements are `count`: NaN
+        if the loop has endless poles on the axis.
 
     Examples
     --------

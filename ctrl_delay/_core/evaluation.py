@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base import limits
 from .._base.arrays import Array
-from .._base.linalg import EPS, is_singular
+from .._base.linalg import EPS
 from .._base.threads import one_thread
 from . import structure
 from .channels import Channel, Kernel, PureDelay
@@ -78,12 +78,6 @@ def pencil(model: Model, s: Array) -> Array:
     diagonal[:, :n] += s[:, None]
     diagonal[:, n:size] += 1
     return M
-
-
-def has_root_at(model: Model, point: complex) -> bool:
-    """Whether a point is a characteristic root, hidden or not, up to rounding."""
-    size = model.nstates + model.nw
-    return is_singular(pencil(model.balanced, np.array([point]))[0, :size, :size])
 
 
 def log_determinant(model: Model, s: Array) -> Array:

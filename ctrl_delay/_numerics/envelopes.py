@@ -10,6 +10,9 @@ from .._core import structure
 from .._core.evaluation import Transfer, channel_matrix, in_batches
 from .._core.model import Model
 
+# A loop gain below this is small enough for every purpose, and need not be known better.
+_CONTRACTIVE = 0.5
+
 
 def corner_frequencies(model: Model) -> Array:
     """The rates of the rational part, of its loops without delay, and of the channels."""
@@ -54,9 +57,18 @@ def _phase_samples(count: int) -> Array:
 
 def _radius(loops: Array) -> Array:
     """The spectral radius of each matrix; infinite at a pole."""
-    finite, radius = np.isfinite(loops).all(axis=(1, 2)), np.full(len(loops), np.inf)
+    finite = np.isfinite(loops).all(axis=(1, 2))
+    radius = np.full(len(loops), np.inf)
     radius[finite] = linalg.spectral_radius(loops[finite])
     return radius
+
+
+def _radius_bound(loops: Array) -> Array:
+    """`_radius` of nonnegative matrices, or their largest row sum where that is small anyway."""
+    bound = loops.sum(axis=2).max(axis=1, initial=0.0)
+    large = ~(bound < _CONTRACTIVE)
+    bound[large] = _radius(loops[large])
+    return bound
 
 
 class Envelope:
@@ -97,7 +109,8 @@ class Envelope:
         """
         if not self.model.Dzw.any():
             return 0.0
-        s, Dzw = np.array([complex(sigma)]), self.model.Dzw
+        s = np.array([complex(sigma)])
+        Dzw = self.model.Dzw
         if not linalg.cycles(self._channel_bound(s, kernels=False)[0] @ Dzw):
             return 0.0
         return float(self._worst_phase(s, Dzw, kernels=False)[0])
@@ -113,7 +126,7 @@ class Envelope:
             P = self.transfer.rational(points)[:, p:, m:]
             if signed:
                 return self._worst_phase(points, P)
-            return _radius(self._channel_bound(points) @ np.abs(P))
+            return _radius_bound(self._channel_bound(points) @ np.abs(P))
 
         with np.errstate(all="ignore"):
             return in_batches(batch, s, self.model.D.size + self.model.A.size // 16)

@@ -17,6 +17,10 @@ _EQUAL = 1e-12
 # No gain margin beyond this factor, or its inverse, is searched for.
 _FLOOR = 1e-15
 
+# The same if the curve comes ever closer to the negative axis and no sample crosses it, as for a
+# hold alone. No bound can then rule out a crossing of ever smaller gain.
+_FLOOR_IF_TOUCHING = 1e-3
+
 # The same at each input of a large loop, where it would cost much and tell little.
 _FLOOR_AT_INPUT = 1e-4
 
@@ -56,6 +60,8 @@ def critical_delays(L: Array, omega: Array) -> Array:
 def gain_margin(loop: OpenLoop, side: int = 0, floor: float = _FLOOR) -> Margin:
     """The factor nearest to 1 that puts the loop through -1; with `side` 1 above, -1 below."""
     found = loop.phase_crossings(floor, -side)
+    if not found.complete and not len(found.omega):
+        found = loop.phase_crossings(max(floor, _FLOOR_IF_TOUCHING), -side)
     factors = 1 / np.abs(loop.response(found.omega))
     on_side = side * np.log(factors) >= 0
     factors = factors[on_side]

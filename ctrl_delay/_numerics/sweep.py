@@ -12,8 +12,8 @@ import numpy as np
 
 from .._base import limits, linalg
 from .._base.arrays import Array
-from .._core import structure
-from .._core.evaluation import Transfer, has_root_at
+from .._core import hidden, structure
+from .._core.evaluation import Transfer
 from .._core.model import Model
 from .enclosures import Bounds, Enclosure
 from .envelopes import corner_frequencies
@@ -183,7 +183,7 @@ class Sweep:
     @cached_property
     def _at_zero(self) -> Interpolants | None:
         """The response beside a root at zero frequency, if there is one."""
-        if not has_root_at(self._model, self._points(np.zeros(1)).item()):
+        if not hidden.is_root(self._model, 1 if self.dt else 0, hidden.CANCELS):
             return None
         rate = float(self.corners.min())
         low = np.zeros(1)

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._base import limits
 from .._base.arrays import Array
-from .._core import algebra
-from .._core.evaluation import Transfer, has_root_at, log_determinant
+from .._core import algebra, hidden
+from .._core.evaluation import Transfer, log_determinant
 from .._core.model import Model
 from . import roots
 from .crossings import closed
@@ -94,7 +94,7 @@ def is_stable_when_closed(loop: Model, delay: float = 0.0) -> bool:
         return False
     if not model.is_proper or (spectrum := Spectrum.of(model)).jumps_persist:
         return False
-    if not has_root_at(model, 0):
+    if not hidden.is_root(model, 0, hidden.CANCELS):
         return spectrum.is_stable()
     return _may_stay_at_zero(loop) and _is_stable_but_for_zero(model, spectrum)
 
@@ -109,7 +109,7 @@ def rightmost_real_part(loop: Model, delay: float) -> float:
     """The largest real part of a root with an extra delay, apart from a mode of agreement."""
     model = delayed(loop, delay)
     at_zero = 0
-    if has_root_at(model, 0) and _may_stay_at_zero(loop):
+    if hidden.is_root(model, 0, hidden.CANCELS) and _may_stay_at_zero(loop):
         counts = (_roots_at_zero(model, radius) for radius in _radii(model))
         at_zero = next(filter(None, counts), 0)
     found = roots.rightmost(Spectrum.of(model), at_zero + 1, model.cancelled)
