@@ -12,7 +12,7 @@ s = ct.tf("s")
 plant = 2 * cd.exp(-3 * s) / (10 * s + 1)
 shape = 1 + 1 / (10 * s)
 critical = cd.root_locus_map(shape * plant).crossing_gains[0]
-plot = cd.root_locus_plot(shape * plant, title="PI control of a heat exchanger")
+plot = cd.root_locus_plot(shape * plant, grid=False, title="PI control of a heat exchanger")
 save(plot.figure, "classical_root_locus.png")
 
 controller = critical / 3 * shape
@@ -35,7 +35,7 @@ mass = cd.delay_ss(
 )
 windows = cd.stability_windows(0.25 * mass, 20)
 print("Position feedback on the mass is stable for delays in", np.round(windows, 2).tolist())
-plot = cd.stability_windows_plot(0.25 * mass, 20)
+plot = cd.stability_windows_plot(0.25 * mass, 20, points=60)
 plot.axes[0, 0].set_title("Delayed position feedback on a lightly damped mass")
 save(plot.figure, "classical_windows.png")
 

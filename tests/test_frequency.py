@@ -116,7 +116,7 @@ def test_gang_of_four_follows_its_formulas():
     gang = cd.gangof4_response(cd.delay(1) / (s + 1) ** 2, controller, omega)
     assert gang.frdata == pytest.approx(expected, rel=1e-11)
     plot = cd.gangof4_plot(gang)
-    assert [ax.get_title("left") for ax in plot.axes.flat] == ["T", "PS", "CS", "S"]
+    assert [ax.texts[0].get_text() for ax in plot.axes.flat] == ["T", "PS", "CS", "S"]
     assert_close(plot.lines[0, 1][0].get_ydata(), np.abs(expected[0, 1]), 1e-12)
 
 

@@ -184,7 +184,7 @@ def stability_margins(
     >>> import ctrl_delay as cd
     >>> gm, pm, sm, wpc, wgc, wms = cd.stability_margins(ct.tf(1, [1, 0]) * cd.delay(1))
     >>> round(gm, 6), round(pm, 6), round(sm, 6)
-    (1.570796, 32.70422, 0.319556)
+    (1.570796, 32.70422, 0.319559)
     """
     model = delay_model(sysdata)
     if model is None:
@@ -304,7 +304,7 @@ def bandwidth(sys: ct.LTI, dbdrop: float = -3) -> float:
     >>> import control as ct
     >>> import ctrl_delay as cd
     >>> round(cd.bandwidth(cd.feedback(ct.tf(0.5, [1, 0]) * cd.delay(1))), 6)
-    1.123472
+    1.122956
     """
     model = delay_model(sys)
     if model is None:

@@ -44,7 +44,7 @@ def _encirclements(model: Model, side: int, caution: bool) -> float:
         if caution:
             warn(
                 "the encirclements cannot be counted, as the loop has endless poles on or right of "
-                "the imaginary axis. Put a low-pass filter in series with the delay that is fed back"
+                "the imaginary axis. Put a low-pass filter on the delay that is fed back"
             )
         return np.nan
     if after.jumps_persist:
@@ -110,6 +110,9 @@ def _contour(
     poles = np.r_[spectrum.fixed, dominant_roots(spectrum, model.nstates)]
     if omega is None:
         omega = _curve(model, np.r_[poles, model.modes], radius, count)
+        if spectrum.jumps_persist:
+            # The contour can go round only the poles that are listed.
+            omega = omega[omega <= poles.imag.max(initial=0.0) + 1 / model.delays[-1]]
     if settings["indent_direction"] == "none":
         return 1j * omega
     side = -1 if settings["indent_direction"] == "left" else 1

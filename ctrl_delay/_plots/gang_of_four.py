@@ -59,7 +59,9 @@ def gangof4_plot(
     plot = bode_plot(response, None, **defaults | kwargs)
     if plot.axes.size == len(_NAMES):
         for ax, name in zip(plot.axes.flat, _NAMES):
-            ax.set_title(name, loc="left")
+            ax.text(
+                0.5, 0.06, name, ha="center", transform=ax.transAxes, bbox={"facecolor": "white"}
+            )
     return plot
 
 
