@@ -292,6 +292,8 @@ def test_python_controls_keywords_are_checked_in_its_words():
         cd.step_response(D, T=T, timepts=T)
     with pytest.raises(TypeError, match="unrecognized keywords"):
         cd.series(D, G, unknown=None)
+    with pytest.raises(TypeError, match="unrecognized keywords"):
+        cd.series(D, G, dt=0.1)
 
 
 def test_names_follow_python_controls_settings(monkeypatch):

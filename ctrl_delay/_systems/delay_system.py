@@ -461,7 +461,7 @@ def _named(system: Any, names: dict[str, Any]) -> Any:
     return system
 
 
-def as_system(model: Model, dt: Any, **names: Any) -> Any:
+def as_system(model: Model, dt: Any, /, **names: Any) -> Any:
     """A `DelaySystem` in continuous time, and a `StateSpace` in discrete time."""
     if not dt:
         return wrap(model, **names)
