@@ -121,6 +121,15 @@ def test_smith_predictor_divides_in_either_order():
     P = d(1) / (s + 1)
     C = cd.feedback(2 + 3 / s, 1 / (s + 1) - P)
     assert cd.is_stable(P * C / (1 + C * P))
+    assert cd.is_stable(C / (1 + (s + 2) / (s + 2.5) * C * P))
+
+
+def test_loop_with_an_unstable_inner_loop_divides_in_either_order():
+    P = cd.feedback(d(0.1) / s, -0.5)
+    C = 3 * (s + 1) / (s + 1.5)
+    assert_close((P * C / (1 + C * P)).poles(6), cd.feedback(P * C).poles(6), 1e-9)
+    other = 1.0001 * C * P
+    assert_close((P * C / (1 + other))(POINTS), (P * C)(POINTS) / (1 + other(POINTS)), 1e-12)
 
 
 def test_matrix_divisor_may_be_strictly_proper():

@@ -80,6 +80,19 @@ def with_holds(models: list[Model], modes: Array) -> Model:
     return result
 
 
+def in_quotient(quotient: Model, top: Model, bottom: Model, pair: Model) -> Model:
+    """The quotient less the poles that both sides have, and that `pair` still holds twice."""
+    below = poles_of(bottom)
+    unused = below
+    if len(below):
+        above = poles_of(top)
+        both = poles_of(pair)
+        twice = spectra.common(spectra.without(both, above), spectra.without(both, below))
+        quotient = without_shared(quotient, twice)
+        unused = spectra.without(below, above)
+    return replace(quotient, divisor_poles=np.r_[top.divisor_poles, unused])
+
+
 def in_product(product: Model, left: Model, right: Model) -> Model:
     """The product of two factors, less the modes that its formula lacks."""
     if not is_formula(product):
@@ -97,8 +110,10 @@ def in_product(product: Model, left: Model, right: Model) -> Model:
     if not has_parallel_delays(product):
         return product
     modes = structure.fixed_modes(product)
+    if modes.all():
+        return product
     orders = [product]
-    if left.shape == right.shape == (1, 1) and not product.nstates < left.nstates + right.nstates:
+    if left.shape == right.shape == (1, 1) and product.nstates == left.nstates + right.nstates:
         other_order = improper.simplified(algebra.product(right, left))
         orders.append(replace(other_order, cancelled=product.cancelled))
     return with_holds(orders, modes[modes == 0])

@@ -8,9 +8,13 @@ from .._base import spectra
 from .._base.errors import IllPosedError
 from . import algebra, cancellation, improper, structure
 from .channels import Derivative, Integrator
+from .evaluation import Transfer
 from .flat import flatten, gather, inverted, positions, retimed
 from .model import Model
 from .piecewise import SAME_TIME
+
+# The same factors in another order give responses that agree to this.
+_SAME_RESPONSE = 1e-12
 
 
 def quotient(top: Model, bottom: Model) -> Model:
@@ -19,25 +23,29 @@ def quotient(top: Model, bottom: Model) -> Model:
     The poles that both have cancel.
     """
     top, bottom = _cancel_dead_time(top, bottom)
-    pairs = [_joined(top, bottom)]
-    if top.shape == (1, 1):
-        # Scalars commute, so the parts that both have may as well be at their outputs.
-        pairs.append(_joined(top.transposed(), bottom.transposed()))
-    orders = [_divided(pairs[0]), *(_divided(pair).transposed() for pair in pairs[1:])]
-    sizes = [pair.nstates + pair.nw for pair in pairs]
-    best = sizes.index(min(sizes))
-    if not cancellation.is_formula(pairs[best]):
-        return orders[best]
-    above, below, both = map(cancellation.poles_of, (top, bottom, pairs[best]))
-    unused = spectra.without(below, above)
-    shared = spectra.common(spectra.without(both, above), spectra.without(both, below))
-    result = cancellation.without_shared(orders[best], shared)
-    result = replace(result, divisor_poles=np.r_[top.divisor_poles, unused])
+    is_scalar = top.shape == (1, 1)
+    if is_scalar:
+        bottom = _in_terms_of(top, bottom)
+    pair = _joined(top, bottom)
+    # Scalars commute, so the parts that both have may as well be at their outputs.
+    may_share = is_scalar and bool(bottom.nstates or len(bottom.delays))
+    other = _joined(top.transposed(), bottom.transposed()) if may_share else pair
+    if other.nstates + other.nw < pair.nstates + pair.nw:
+        pair = other
+        result = _divided(pair).transposed()
+    else:
+        result = _divided(pair)
+    if not cancellation.is_formula(pair):
+        return result
+    result = cancellation.in_quotient(result, top, bottom, pair)
     if not cancellation.has_parallel_delays(result):
         return result
-    others = orders[1:] if len(set(sizes)) == 1 and not len(shared) else []
     modes = cancellation.on_axis(structure.fixed_modes(result))
-    return cancellation.with_holds([result, *others], modes)
+    orders = [result]
+    if len(modes) and is_scalar and not may_share:
+        other = _divided(_joined(top.transposed(), bottom.transposed())).transposed()
+        orders.append(other)
+    return cancellation.with_holds(orders, modes)
 
 
 def by_scalar(top: Model, bottom: Model) -> Model:
@@ -65,6 +73,26 @@ def substituted(model: Model, parts: list[Model]) -> Model:
         if solved is None:
             raise
     return improper.simplified(gather(solved).part(outputs=np.arange(p), inputs=np.arange(m)))
+
+
+def _in_terms_of(top: Model, bottom: Model) -> Model:
+    """`1 + top` or `1 - top` if `bottom` is that with its factors in another order."""
+    lengths = [sorted(c.tau for c in model.channels) for model in (top, bottom)]
+    if top.nstates != bottom.nstates or lengths[0] != lengths[1] or not len(top.delays):
+        return bottom
+    if not cancellation.is_formula(top) or np.array_equal(top.A, bottom.A):
+        return bottom
+    modes = cancellation.poles_of(top)
+    if len(spectra.without(cancellation.poles_of(bottom), modes)):
+        return bottom
+    s = np.outer([0.9j, 1.7j], np.r_[np.abs(top.modes[top.modes != 0]), 1 / top.delays]).ravel()
+    loop = Transfer(top)(s)
+    one = Model.static(np.eye(1))
+    rest = Transfer(algebra.total([bottom, algebra.scaled(one, -np.eye(1))]))(s)
+    for sign in (1, -1):
+        if (np.abs(rest - sign * loop) <= _SAME_RESPONSE * np.abs(loop)).all():
+            return algebra.total([one, algebra.scaled(top, sign * np.eye(1))])
+    return bottom
 
 
 def _joined(top: Model, bottom: Model) -> Model:

@@ -102,19 +102,27 @@ class Function:
                 active = active[(size > 50 * EPS) & ~stalled & np.isfinite(size)]
         return best, error
 
-    def _classify(self, s: Array, error: Array) -> tuple[Array, Array]:
-        """Which points are simple zeros, and which others have a small value beside them."""
-        offsets = np.outer([_PROBE, 2 * _PROBE], self.scale(s))
+    def _beside(self, s: Array, offsets: Array) -> Array:
+        """The logarithm at each row of offsets from the points."""
         with np.errstate(all="ignore"):
-            near, far = np.split(self.logarithm((s + offsets).ravel()), 2)
-            simple = (error < _CONVERGED) & (np.abs(wrapped(far - near) - np.log(2)) < _LINEAR)
-            # A secant through a far larger value takes a tiny step without being near a zero.
-            rest = s[~simple]
-            reach = np.minimum(0.2 * self.scale(rest), 1 / self.span if self.span else np.inf)
-            around = self.logarithm((rest + np.outer([1, -1], reach * (0.8 + 0.6j))).ravel())
-            low = np.zeros(len(s), bool)
-            low[~simple] = ~(near[~simple].real > around.real.reshape(2, -1).mean(axis=0) - 1)
-        return simple, low
+            return self.logarithm((s + offsets).ravel()).reshape(offsets.shape)
+
+    def _is_linear(self, s: Array) -> Array:
+        """Whether the function grows from each point as from a simple zero."""
+        near, far = self._beside(s, np.outer([_PROBE, 2 * _PROBE], self.scale(s)))
+        with np.errstate(invalid="ignore"):
+            return np.abs(wrapped(far - near) - np.log(2)) < _LINEAR
+
+    def _is_low(self, s: Array) -> Array:
+        """Whether the function dips at each point.
+
+        A secant through a far larger value takes a tiny step without being near a zero.
+        """
+        reach = np.minimum(0.2 * self.scale(s), 1 / self.span if self.span else np.inf)
+        offsets = np.outer([_PROBE, 0.8 + 0.6j, -0.8 - 0.6j], reach)
+        here, *around = self._beside(s, offsets).real
+        with np.errstate(invalid="ignore"):
+            return ~(here > np.mean(around, axis=0) - 1)
 
     def cluster(self, centre: complex) -> tuple[Array, float] | None:
         """The zeros in the smallest clean circle about a point that holds any, and its radius."""
@@ -158,13 +166,15 @@ class Function:
         """
         points, error = self.secant(guesses[np.isfinite(guesses)], rounds)
         points = np.where(points.imag < 0, points.conj(), points)[error < _CLOSE]
-        simple, low = self._classify(points, error[error < _CLOSE])
+        simple = (error[error < _CLOSE] < _CONVERGED) & self._is_linear(points)
         zeros = known
         for zero, apart in zip(points[simple], 0.1 * _PROBE * self.scale(points[simple])):
             if np.abs(zeros - zero).min(initial=np.inf) > apart:
                 real = zero.real if abs(zero.real) > _ORIGIN * self.floor else 0.0
                 zeros = np.r_[zeros, [real] if zero.imag < apart else [zero, zero.conj()]]
-        zeros = self._with_clusters(zeros, points[low], rank, most)
+        if most and not simple.all():
+            rest = points[~simple]
+            zeros = self._with_clusters(zeros, rest[self._is_low(rest)], rank, most)
         return zeros[np.lexsort((-zeros.imag, np.abs(zeros.imag), rank(zeros)))]
 
     def _with_clusters(

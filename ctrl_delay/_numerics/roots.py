@@ -36,7 +36,10 @@ _OVERFLOW = 600.0
 # Roots are counted up to the line on which jumps return with this gain; at 1 they never end.
 _NEAR_CHAIN = 0.97
 
-_ATTEMPTS = 8
+_ATTEMPTS = 9
+
+# Secant steps that are enough for a simple root from a good guess.
+_FEW_ROUNDS = 3
 
 # A cancelled mode is computed apart from the roots, and agrees with its own to this.
 _SAME_MODE = 1e-5
@@ -128,6 +131,10 @@ def _are_all(loop: Loop, roots: Array) -> bool:
     return finite.is_polynomial(Pencil(loop.model).without_kernels()[0])
 
 
+def _leftness(roots: Array) -> Array:
+    return -roots.real
+
+
 class _Search:
     """The roots of one loop that are known so far, and the ways to find more."""
 
@@ -141,11 +148,15 @@ class _Search:
 
     def add(self, guesses: Array) -> None:
         most = 2 * self.count + (self.roots.real > 0).sum() + (guesses.real > 0).sum()
-        self.roots = self.function.locate(guesses, self.roots, lambda s: -s.real, most)
+        self.roots = self.function.locate(guesses, self.roots, _leftness, most)
 
-    def add_from_pade(self, centre: float, reach: float) -> None:
+    def add_from_pade(self, centre: float, reach: float, quickly: bool) -> None:
         guesses, reached = _pade_roots(self.loop, centre, reach, self.count)
-        self.add(guesses[guesses.imag >= 0])
+        guesses = guesses[guesses.imag >= 0]
+        if quickly:
+            self.roots = self.function.locate(guesses, self.roots, _leftness, 0, _FEW_ROUNDS)
+        else:
+            self.add(guesses)
         if len(guesses := _beside_resonances(self.loop, reached, self.count)):
             self.add(guesses)
 
@@ -179,8 +190,9 @@ def of_loop(loop: Loop, count: int) -> Roots:
     centre = 0.0
     target = count
     confirmed = np.zeros(0, complex)
-    for _ in range(_ATTEMPTS):
-        search.add_from_pade(centre, reach)
+    for attempt in range(_ATTEMPTS):
+        # Patience costs a small loop most of its time, and a large one less than a second attempt.
+        search.add_from_pade(centre, reach, quickly=not attempt and loop.model.nstates <= 3)
         if _are_all(loop, search.roots[: loop.model.nstates]):
             return Roots(search.roots[: loop.model.nstates])
         wanted = _leading(search.roots, target, loop.margin)

@@ -85,10 +85,10 @@ def _drawn(maps: list[RootLocusData], grid: bool | str | None, options: dict[str
         ct.PoleZeroData(m.poles, m.zeros, m.gains, m.loci, m.dt, literal(m.sysname), None, False)
         for m in maps
     ]
-    plot = drawn_by_control(ct.pole_zero_plot, "roots", bare, grid=grid, **options)
+    plot = drawn_by_control(ct.pole_zero_plot, "roots", bare, grid=grid or False, **options)
     ax = plot.axes[0, 0]
     ax.set(xlabel="Real [1/s]", ylabel="Imaginary [rad/s]")
-    if not (grid is True or options.get("scaling") or options.get("ax")):
+    if not (options.get("scaling") or options.get("ax")):
         ax.set_aspect("auto")
     for k, (each, lines) in enumerate(zip(maps, plot.lines[:, 2])):
         _mark_crossings(ax, each, lines[0].get_color() if lines else "k", -1 if k % 2 else 1)
@@ -120,7 +120,8 @@ def root_locus_plot(
     gains : array_like, optional
         The gains; by default a range that shows the first crossings.
     grid : bool or str, optional
-        Whether to draw lines of constant damping, or "empty" for not even the axes.
+        Whether to draw lines of constant damping, or "empty" for not even the axes. With
+        delays the default is none.
     plot : bool, optional
         python-control's old way to ask for the roots and gains; use `root_locus_map`.
     **kwargs
