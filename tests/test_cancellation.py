@@ -117,6 +117,18 @@ def test_factor_after_the_slash_cancels_too(spelling):
     assert_close(spelling(P, C).poles(6)[:5], cd.feedback(P * C).poles(6)[:5], 1e-9)
 
 
+@pytest.mark.parametrize("form", [ct.tf])
+def test_unstable_plant_cancels_in_either_form_and_beside_the_inverse(form):
+    P = form(1 / (s - 1))
+    C = form(3 + 1 / s)
+    divisor = 1 + P * d(0.1) * C
+    expected = cd.feedback(P * d(0.1), C).poles(6)
+    for system in (P / divisor, C / divisor, 1 / divisor * P, P * (1 / divisor)):
+        assert_close(system.poles(6), expected, 1e-9)
+    assert cd.series(1 / divisor, P).nstates == 3
+    assert (-(1 / divisor) * d(1))(1j) == pytest.approx(-np.exp(-1j) / divisor(1j))
+
+
 def test_smith_predictor_divides_in_either_order():
     P = d(1) / (s + 1)
     C = cd.feedback(2 + 3 / s, 1 / (s + 1) - P)

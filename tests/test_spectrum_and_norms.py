@@ -141,6 +141,7 @@ def test_poles_of_a_heat_equation(states):
         (cd.feedback(1e-4 / s * cd.delay(600) / (1e-9 * s + 1)), True),
         (cd.feedback(3e-3 / s * cd.delay(600) / (1e-9 * s + 1)), False),
         (cd.feedback(np.pi / 1200 / s * cd.delay(600) / (1e-12 * s + 1)), False),
+        (cd.feedback((0.9 + 1e-3 / s) * cd.delay(100) / (1e-4 * s + 1)), True),
         (cd.delay(1) / (s + 1e-4) / (1e-9 * s + 1), True),
         (cd.delay(1) / (s**2 + 1e-8) / (1e-9 * s + 1), False),
     ],

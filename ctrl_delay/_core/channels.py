@@ -38,7 +38,7 @@ class Scalar:
 
 @dataclass(frozen=True)
 class PureDelay(Scalar):
-    """`exp(-s tau)`, with `tau > 0`."""
+    """`exp(-s tau)`, with `tau > 0` except within the inverse that gives a system's zeros."""
 
     tau: float
 
@@ -108,7 +108,8 @@ class Exponential:
         if near.any():
             size = np.abs(B).max() or 1.0
             joint = np.zeros((near.sum(), n + m, n + m), shifted.dtype)
-            joint[:, :n, :n], joint[:, :n, n:] = -tau * shifted[near], B / size
+            joint[:, :n, :n] = -tau * shifted[near]
+            joint[:, :n, n:] = B / size
             integral[near] = scipy.linalg.expm(joint)[:, :n, n:] * (size * tau)
             if self.from_end:
                 integral[near] *= late[near]
@@ -189,7 +190,8 @@ class Kernel:
             ending = ending + t.C @ np.linalg.solve(shifted, second[None])
         ending = ending * late
         if near.any():
-            early[near], ending[near] = self.laplace(s[near]), 0
+            early[near] = self.laplace(s[near])
+            ending[near] = 0
         return early, ending
 
     def bound(self, s: Array) -> Array:
@@ -231,7 +233,8 @@ class Kernel:
 
 def tabulate(kernels: list[Kernel]) -> piecewise.Piecewise:
     """Kernels of one length as a block-diagonal polynomial table."""
-    rows, columns = slices(k.noutputs for k in kernels), slices(k.ninputs for k in kernels)
+    rows = slices(k.noutputs for k in kernels)
+    columns = slices(k.ninputs for k in kernels)
 
     def values(r: Array) -> Array:
         table = np.zeros((len(r), rows[-1].stop, columns[-1].stop))

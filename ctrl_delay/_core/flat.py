@@ -26,9 +26,13 @@ def gather(flat: Model) -> Model:
     """The inverse of `flatten`."""
     is_state = np.array([isinstance(c, Integrator) for c in flat.channels], bool)
     flat = flat.part(channels=np.argsort(~is_state, kind="stable"))
-    n, (p, m), M = int(is_state.sum()), flat.shape, flat.D
-    rows, columns = np.r_[:p, p + n : len(M)], np.r_[:m, m + n : M.shape[1]]
-    x_rows, x_columns = slice(p, p + n), slice(m, m + n)
+    n = int(is_state.sum())
+    p, m = flat.shape
+    M = flat.D
+    rows = np.r_[:p, p + n : len(M)]
+    columns = np.r_[:m, m + n : M.shape[1]]
+    x_rows = slice(p, p + n)
+    x_columns = slice(m, m + n)
     return Model(
         M[x_rows, x_columns],
         M[x_rows, columns],

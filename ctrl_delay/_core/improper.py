@@ -74,7 +74,8 @@ def _differentiate_upstream(flat: Model, derivative: int) -> Model | None:
     added: list[Channel] = []
     copies: dict[int, list[int]] = {}
     for k in sources:
-        channel, first = flat.channels[k], len(flat.channels) + len(added)
+        channel = flat.channels[k]
+        first = len(flat.channels) + len(added)
         if isinstance(channel, PureDelay):
             added.append(channel)
         elif isinstance(channel, Kernel):
@@ -88,10 +89,8 @@ def _differentiate_upstream(flat: Model, derivative: int) -> Model | None:
     to_differentiate = [(positions(grown, [derivative])[0],) * 2]
     for k in sources:
         channel = flat.channels[k]
-        (rows, columns), (new_rows, new_columns) = (
-            positions(grown, [k]),
-            positions(grown, copies[k]),
-        )
+        rows, columns = positions(grown, [k])
+        new_rows, new_columns = positions(grown, copies[k])
         if isinstance(channel, Integrator):
             rates[columns] = M[rows]
         elif isinstance(channel, PureDelay):

@@ -22,7 +22,8 @@ class Model:
     `cancelled` lists stable modes that the builder knows to cancel in every transfer function,
     as the inner modes of an FIR block do. They are not reported as poles or zeros.
     `divisor_poles` lists the zeros that were poles of a divisor. A later factor with such a pole
-    cancels it, as it does in the formula.
+    cancels it, as it does in the formula. `divisor` is G if this very object is `1 / G`; no model
+    that is made from it has one.
     """
 
     A: Array
@@ -32,6 +33,7 @@ class Model:
     channels: tuple[Channel, ...] = ()
     cancelled: Array = field(default_factory=lambda: np.zeros(0, complex))
     divisor_poles: Array = field(default_factory=lambda: np.zeros(0, complex))
+    divisor: "Model | None" = field(default=None, init=False)
 
     @classmethod
     def static(cls, D: Array, channels: tuple[Channel, ...] = ()) -> "Model":
@@ -41,7 +43,8 @@ class Model:
     @classmethod
     def of_channels(cls, *channels: Channel) -> "Model":
         """The channels alone, side by side."""
-        nz, nw = sum(c.ninputs for c in channels), sum(c.noutputs for c in channels)
+        nz = sum(c.ninputs for c in channels)
+        nw = sum(c.noutputs for c in channels)
         D = np.block([[np.zeros((nw, nz)), np.eye(nw)], [np.eye(nz), np.zeros((nz, nw))]])
         return cls.static(D, channels)
 
@@ -150,10 +153,8 @@ class Model:
     @cached_property
     def equations(self) -> Array:
         """The part of the pencil on `[x; w; u]` that does not depend on s."""
-        rates, output = (
-            np.hstack([self.A, self.Bw, self.Bu]),
-            np.hstack([self.Cy, self.Dyw, self.Dyu]),
-        )
+        rates = np.hstack([self.A, self.Bw, self.Bu])
+        output = np.hstack([self.Cy, self.Dyw, self.Dyu])
         return np.vstack([-rates, np.zeros((self.nw, rates.shape[1])), output])
 
     @cached_property
@@ -182,7 +183,8 @@ class Model:
         x = np.arange(self.nstates) if states is None else states
         y = np.arange(self.noutputs) if outputs is None else outputs
         u = np.arange(self.ninputs) if inputs is None else inputs
-        rows, columns = np.r_[y, z + self.noutputs], np.r_[u, w + self.ninputs]
+        rows = np.r_[y, z + self.noutputs]
+        columns = np.r_[u, w + self.ninputs]
         return Model(
             self.A[np.ix_(x, x)],
             self.B[np.ix_(x, columns)],
@@ -192,6 +194,12 @@ class Model:
             self.cancelled,
         )
 
+    def as_inverse_of(self, divisor: "Model") -> "Model":
+        """A copy that knows what it is the inverse of."""
+        inverse = replace(self)
+        object.__setattr__(inverse, "divisor", divisor)
+        return inverse
+
     def transposed(self) -> "Model":
         channels = tuple(c.transposed() for c in self.channels)
         return replace(self, A=self.A.T, B=self.C.T, C=self.B.T, D=self.D.T, channels=channels)
@@ -199,8 +207,8 @@ class Model:
     def shifted(self, sigma: float) -> "Model":
         """The model of `G(s + sigma)`."""
         gains = np.ones(self.D.shape[1])
-        for lag, _, w in self.scalars:
-            gains[self.ninputs + w] = np.exp(-sigma * lag.tau)
+        for delay, _, w in self.scalars:
+            gains[self.ninputs + w] = np.exp(-sigma * delay.tau)
         channels = tuple(c.damped(sigma) if isinstance(c, Kernel) else c for c in self.channels)
         A = self.A - sigma * np.eye(self.nstates)
         return Model(A, self.B * gains, self.C, self.D * gains, channels)

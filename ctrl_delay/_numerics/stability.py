@@ -27,6 +27,11 @@ _WIDEST = 1e-3
 # A transfer function this small beside its terms has cancelled; rounding leaves about 1e-16.
 _CANCELLED = 1e-13
 
+# Gains below 1 at which a sweep may end, each with the grid on which the gain cannot pass 1
+# unseen. The second is for sweeps that would cover more than this many radians of the delays.
+_CEILINGS = ((0.8, 10), (0.95, 100))
+_LONG_SWEEP = 1e4
+
 # Where to look along a line that passes a root, in units of the root's distance from it.
 _BESIDE = np.sinh(0.45 * np.arange(-10.5, 11))
 
@@ -84,11 +89,19 @@ class Loop:
 
     def grid(self, sigma: float) -> Array:
         """Frequencies up to the last at which the loop on `Re s = sigma` could have a root."""
-        ceiling = max(0.8, (1 + self.envelope.jump_gain(sigma)) / 2)
+        for ceiling, per_decade in _CEILINGS:
+            omega = self._grid_down_to(sigma, ceiling, per_decade)
+            if omega[-1] * self.span < _LONG_SWEEP:
+                break
+        return omega
+
+    def _grid_down_to(self, sigma: float, ceiling: float, per_decade: int) -> Array:
+        """Frequencies beyond which the loop's gain is below the ceiling."""
+        ceiling = max(ceiling, (1 + self.envelope.jump_gain(sigma)) / 2)
         low = self._corners.min() / 10
         high = 1e3 * self._corners.max()
         while high < 1e100:
-            omega = np.r_[0, log_grid(low, high, 10, self.model.modes - sigma)]
+            omega = np.r_[0, log_grid(low, high, per_decade, self.model.modes - sigma)]
             (large,) = np.nonzero(~(self.envelope.loop_gain(sigma + 1j * omega) < ceiling))
             last = large.max(initial=0)
             if omega[last] < high / 10:

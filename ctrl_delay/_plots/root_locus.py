@@ -70,7 +70,7 @@ def _answer_clicks(ax: Axes, data: RootLocusData) -> None:
         ax.set_title(f"gain {data.gains[row]:.4g}, root {data.loci[row, column]:.4g}")
         ax.figure.canvas.draw_idle()
 
-    ax.figure.canvas.mpl_connect("button_release_event", clicked)  # type: ignore[arg-type]
+    ax.figure.canvas.mpl_connect("button_release_event", clicked)
 
 
 def _drawn(maps: list[RootLocusData], grid: bool | str | None, options: dict[str, Any]) -> Any:

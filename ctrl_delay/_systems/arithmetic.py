@@ -19,7 +19,8 @@ def add(left: Model, right: Model) -> Model:
             return model
         return algebra.scaled(model, np.ones((shape[0], 1)), np.ones((1, shape[1])))
 
-    left, right = spread(left, right.shape), spread(right, left.shape)
+    left = spread(left, right.shape)
+    right = spread(right, left.shape)
     if left.shape != right.shape:
         raise ValueError(
             f"cannot add a system with {_describe(left)} to one with {_describe(right)}"
@@ -37,7 +38,8 @@ def subtract(left: Model, right: Model) -> Model:
 
 def series(left: Model, right: Model) -> Model:
     """The product with every state of both factors. A scalar factor multiplies every entry."""
-    left, right = repeated(left, right.noutputs), repeated(right, left.ninputs)
+    left = repeated(left, right.noutputs)
+    right = repeated(right, left.ninputs)
     if left.ninputs != right.noutputs:
         raise ValueError(
             f"cannot multiply a system with {_describe(left)} by one with {_describe(right)}"
@@ -47,6 +49,11 @@ def series(left: Model, right: Model) -> Model:
 
 def multiply(left: Model, right: Model) -> Model:
     """The product as a formula: as `series`, less the modes that `cancellation` removes."""
+    # python-control divides a StateSpace by multiplying it with the inverse.
+    if right.divisor is not None and right.noutputs in (1, left.ninputs):
+        return divide(left, right.divisor)
+    if left.divisor is not None and left.shape == (1, 1):
+        return divide(right, left.divisor)
     return cancellation.in_product(series(left, right), left, right)
 
 
@@ -62,7 +69,9 @@ def divide(top: Model, bottom: Model) -> Model:
         )
     if not (bottom.nstates or bottom.channels or bottom.D.any()):
         raise ValueError("cannot divide a system by zero")
-    return division.quotient(top, bottom)
+    quotient = division.quotient(top, bottom)
+    is_one = not (top.nstates or top.channels) and np.array_equal(top.D, np.eye(top.ninputs))
+    return quotient.as_inverse_of(bottom) if is_one and len(bottom.delays) else quotient
 
 
 def feedback(forward: Model, back: Model, sign: float) -> Model:
@@ -77,8 +86,10 @@ def feedback(forward: Model, back: Model, sign: float) -> Model:
 
 def lft_sizes(upper: Model, lower: Model, nu: int, ny: int) -> tuple[int, int]:
     """The numbers of signals that an LFT joins; -1 stands for as many as possible."""
-    most_u, most_y = min(lower.noutputs, upper.ninputs), min(lower.ninputs, upper.noutputs)
-    nu, ny = most_u if nu == -1 else nu, most_y if ny == -1 else ny
+    most_u = min(lower.noutputs, upper.ninputs)
+    most_y = min(lower.ninputs, upper.noutputs)
+    nu = most_u if nu == -1 else nu
+    ny = most_y if ny == -1 else ny
     if not (0 <= nu <= most_u and 0 <= ny <= most_y):
         raise ValueError(
             f"nu must be from 0 to {most_u} and ny from 0 to {most_y}, not {nu} and {ny}"
