@@ -262,6 +262,32 @@ def test_an_agent_that_cannot_be_integrated_warns():
         cd.monte_carlo(PAIR, 0.2, 1, plant={"a": agent}, seed=0)
 
 
+def meeting(**options):
+    agents = [ct.ss(0, 1, 1, 0)] * 2
+    team = cd.Team(agents, [[1, -1], [-1, 1]], np.eye(2), 1, 1, names=["a", "b"], **options)
+    ends = {"terminal_weight": np.eye(2), "initial_state": [0, 2], "initial_covariance": [1, 0.2]}
+    return cd.finite_horizon(team, ring(2), 0.5, 2, **ends, reference=lambda t: [t, 0], dt=0.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"NN": 0.9}, {"input_delay": 0.5, "bias": 0.3}])
+def test_a_plans_runs_have_its_cost_and_its_spread(options):
+    plan = meeting(**options)
+    study = cd.monte_carlo(plan, runs=100_000, seed=0)
+    assert_reaches(study, plan.cost, 0.003)
+    assert_close(study.final_states.std(axis=1), plan.state_std[:, -1], 0.01)
+
+
+def test_a_plan_takes_another_start_and_another_plant_but_no_other_duration():
+    plan = meeting()
+    lagging = ct.ss([[0, 1], [0, -1e4]], [[0], [1e4]], [[1, 0]], 0)
+    study = cd.monte_carlo(plan, 2, 20_000, plant={"a": lagging}, seed=0)
+    assert np.isclose(study.final_states[2].mean(), plan.states[1, -1], atol=0.03)
+    moved = cd.monte_carlo(plan, runs=2000, initial_state={"a": 5}, seed=0)
+    assert_close(moved.states[:, :, 0].mean(axis=1), [5, 2], 0.02)
+    with pytest.raises(ValueError, match="whole horizon of 2 s"):
+        cd.monte_carlo(plan, 3)
+
+
 def test_the_bands_are_quantiles_of_the_real_signals():
     agent = ct.ss(0, 1, 1, 0, states="height", inputs="$force")
     study = cd.monte_carlo(pair(agent), 3, 11, seed=0)
@@ -282,6 +308,7 @@ def test_the_bands_are_quantiles_of_the_real_signals():
     [
         ({"design": pair(dt=0)}, ValueError, r"team\.sample"),
         ({"design": PAIR.team}, TypeError, "cd.synthesize"),
+        ({"duration": None}, TypeError, "duration"),
         ({"runs": 0}, ValueError, "runs"),
         ({"runs": 10**9}, cd.LimitError, "stored"),
         ({"duration": 0.01}, ValueError, "one sample"),

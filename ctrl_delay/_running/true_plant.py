@@ -73,16 +73,20 @@ class TruePlant:
         self._sensors = Delays.on_each(output_delays, runs)
         self._actuators = Delays.on_each(problem.input_delays.repeat(problem.ncon), runs)
         self._motions = {i: Motion(own, problem.time.tick) for i, own in scenario.nonlinear.items()}
+        self._draw_noise()
 
     @property
     def x(self) -> Array:
         return self._state[self._x]
 
-    def measure(self, tick: int) -> Array:
-        """The measurements that are delivered at this tick."""
+    def _draw_noise(self) -> None:
+        """The noise of a new tick, which completes its state."""
         self._rng.standard_normal(out=self._w)
         if self._has_direct:
             self._state += self._direct @ self._w
+
+    def measure(self, tick: int) -> Array:
+        """The measurements that are delivered at this tick."""
         y = self._C @ self._state
         for i, motion in self._motions.items():
             y[self._scenario.problem.y[i]] = motion.output(tick, self._state[self._own[i]])
@@ -100,4 +104,5 @@ class TruePlant:
             own = self._own[i]
             state[own] = motion.next_state(tick, self._state[own], net[problem.u[i]])
         self._state = state + self._process @ self._w
+        self._draw_noise()
         return u, net

@@ -3,24 +3,35 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .._base import arrays, limits
+from .._base.arrays import Array
 from .._base.errors import warn
+from .._problem import weights
+from .._problem.manoeuvre import Manoeuvre
+from .._problem.problem import Problem
 from .._running.onboard import FillName, onboard_of, require_clock
 from .._running.runs import initial_states
 from .._running.scenario import Scenario
-from .._running.trials import run_trials, stage_cost
+from .._running.trials import StageCost, Trials, run_trials, stage_cost
 from .._team.design import Design, solution_of
+from .._team.plan import Plan, manoeuvre_of, solution_in
 from .._team.team import Matrix
 from . import conditions, stationary
 from .monte_carlo_result import MonteCarlo
-from .true_agents import Plant, read_plant
+from .stationary import Estimate
+from .true_agents import Plant, read_plant, weighted_on_states
 
 PerAgent = ArrayLike | Sequence[ArrayLike] | Mapping[str | int, ArrayLike]
 Load = ArrayLike | Callable[[float], ArrayLike]
+
+# The runs in a scenario, with the cost summed between some edges.
+_Run = Callable[[Scenario, StageCost, Array], Trials]
 
 
 def _samples(seconds: float, name: str, tick: float) -> int:
@@ -29,43 +40,74 @@ def _samples(seconds: float, name: str, tick: float) -> int:
     return round(count)
 
 
+def _diverged(start: int) -> Estimate:
+    warn(
+        "a run diverged, so the cost is infinite: with this plant, these limits and this network "
+        "the loop is not stable. Look at the plot, and at the design's margins"
+    )
+    return Estimate(math.inf, math.inf, start)
+
+
 def _stationary_study(
-    design: Design,
-    scenario: Scenario,
-    filling: tuple[FillName, float | None, float | None],
-    times: tuple[float, float | None],
-    runs: int,
-    rng: np.random.Generator,
+    design: Design, scenario: Scenario, run: _Run, duration: float | None, warmup: float | None
 ) -> MonteCarlo:
-    solution = solution_of(design)
-    tick = solution.problem.time.tick
-    duration, warmup = times
+    tick = scenario.problem.time.tick
+    if duration is None:
+        raise TypeError("give the duration of each run, in seconds")
     if (steps := _samples(duration, "duration", tick)) < 1:
         raise ValueError(f"duration must be at least one sample of {tick:g} s")
-    memory = stationary.settling_ticks(solution)
+    memory = stationary.settling_ticks(solution_of(design))
     start = memory if warmup is None else _samples(warmup, "warmup", tick)
     if warmup is not None and start >= steps:
         raise ValueError("warmup must be shorter than the duration, which includes it")
     edges = stationary.spans(steps, start)
-    with_shortfall = scenario.limits is not None and scenario.anti_windup
-    onboards = [onboard_of(solution, i, *filling, with_shortfall) for i in range(len(design.team))]
-    trials = run_trials(scenario, onboards, stage_cost(scenario.problem), edges, runs, rng)
+    trials = run(scenario, stage_cost(scenario.problem), edges)
     if stationary.has_diverged(trials, edges, design.cost):
-        warn(
-            "a run diverged, so the cost is infinite: with this plant, these limits and this "
-            "network the loop is not stable. Look at the plot, and at design.margins()"
-        )
-        estimate = stationary.Estimate(math.inf, math.inf, int(edges[0]))
-    else:
-        skip = 0 if warmup is not None else stationary.transient_spans(trials, edges, memory)
-        estimate = stationary.estimate(trials.costs[skip:], edges[skip:], start, memory, tick)
+        return MonteCarlo(scenario.problem, trials, _diverged(int(edges[0])))
+    skip = 0 if warmup is not None else stationary.transient_spans(trials, edges, memory)
+    estimate = stationary.estimate(trials.costs[skip:], edges[skip:], start, memory, tick)
     return MonteCarlo(scenario.problem, trials, estimate)
 
 
+def _planned_start(task: Manoeuvre, true: Problem, initial_state: Any) -> dict[str, Any]:
+    """The plan's mean, where the user gives no other, and its spread; on the true states."""
+    more = true.nstates - task.problem.nstates
+    means = [np.pad(task.initial_state[own], (0, n)) for own, n in zip(task.problem.x, more)]
+    if initial_state is None or isinstance(initial_state, Mapping):
+        initial_state = {**dict(zip(true.names, means)), **(initial_state or {})}
+    roots = [
+        scipy.sparse.coo_array(np.pad(weights.root(Y).T, ((0, n), (0, 0))))
+        for Y, n in zip(task.initial_covariances, more)
+    ]
+    return {
+        "mean": np.concatenate(initial_states(true.names, true.nstates, initial_state)),
+        "spread": scipy.sparse.block_diag(roots, format="csr"),
+    }
+
+
+def _finite_study(
+    task: Manoeuvre, scenario: Scenario, run: _Run, duration: float | None, warmup: float | None
+) -> MonteCarlo:
+    true = scenario.problem
+    tick = true.time.tick
+    if warmup or (duration is not None and _samples(duration, "duration", tick) != task.samples):
+        raise ValueError(
+            f"a plan runs for its whole horizon of {task.samples * tick:g} s; leave duration and "
+            "warmup out"
+        )
+    known = weights.ranges(np.array([own.start for own in true.x]), task.problem.nstates)
+    edges = np.array([0, task.samples])
+    trials = run(scenario, lambda k, x, u: task.stage_cost(k, x[known], u), edges)
+    if trials.overflow is not None:
+        return MonteCarlo(true, trials, _diverged(0))
+    totals = trials.costs[0] + task.terminal_cost(trials.final[known])
+    return MonteCarlo(true, trials, stationary.mean_of(totals, 0))
+
+
 def monte_carlo(
-    design: Design,
-    duration: float,
-    runs: int,
+    design: Design | Plan,
+    duration: float | None = None,
+    runs: int = 100,
     loss: float | Matrix = 0,
     jitter: float = 0,
     fill: FillName = "hold",
@@ -84,18 +126,19 @@ def monte_carlo(
     initial_state: ArrayLike | Mapping[str | int, ArrayLike] | None = None,
     warmup: float | None = None,
 ) -> MonteCarlo:
-    """Run a discrete design's runners many times at once, with the team's noise.
+    """Run the runners of a design or a plan many times at once, with the team's noise.
 
     An argument that is *per agent* is one value for all, a list with one for each agent, or a dict
     by name. An agent's value is one number, or has one for each of its inputs.
 
     Parameters
     ----------
-    design : Design
-        In discrete time, as for `team.sample(dt)`.
+    design : Design or Plan
+        In discrete time, as for `team.sample(dt)`. A design's cost is the stationary mean, and a
+        plan's is the total over its horizon.
     duration : float
-        The seconds of each run, the warm-up included.
-    runs : int
+        The seconds of each run, the warm-up included. A plan needs none.
+    runs : int, optional
         The number of independent runs.
     loss : float or array_like, optional
         The probability that a message is dropped, independently for each sender, receiver and
@@ -130,6 +173,7 @@ def monte_carlo(
         cost weights the sum.
     initial_state : array_like or dict, optional
         The true x at time zero, of the team or of some agents by name. The runners start at rest.
+        For a plan it replaces the mean, and the plan's covariance stays.
     warmup : float, optional
         The seconds to leave out of the cost. The default is five of the nominal loop's slowest time
         constants, and more after a start far from rest.
@@ -148,20 +192,31 @@ def monte_carlo(
     >>> abs(study.cost - design.cost) < 4 * study.standard_error
     True
     """
-    solution = solution_of(design)
+    solution = solution_in(design) if isinstance(design, Plan) else solution_of(design)
     problem = solution.problem
     require_clock(problem.time)
-    true, nonlinear = read_plant(plant, input_delay, output_delay, problem)
+    count = arrays.whole_number(runs, "runs", least=1)
+    rng = np.random.default_rng(seed)
+    model = weighted_on_states(problem) if isinstance(design, Plan) else problem
+    true, nonlinear = read_plant(plant, input_delay, output_delay, model)
     scenario = Scenario(
         true,
         nonlinear,
         mean=np.concatenate(initial_states(true.names, true.nstates, initial_state)),
         load=conditions.read_load(loads, problem),
         limits=conditions.read_limits(saturation, problem),
-        anti_windup=bool(anti_windup),
+        anti_windup=bool(anti_windup) and saturation is not None,
         loss=conditions.read_loss(loss, jitter, latency, problem, solution.network),
         period=conditions.read_period(message_period, problem.time),
     )
-    count = arrays.whole_number(runs, "runs", least=1)
-    rng = np.random.default_rng(seed)
-    return _stationary_study(design, scenario, (fill, hold, fade), (duration, warmup), count, rng)
+
+    def run(scenario: Scenario, cost: StageCost, edges: Array) -> Trials:
+        options = fill, hold, fade, scenario.anti_windup
+        onboards = [onboard_of(solution, i, *options) for i in range(len(problem))]
+        return run_trials(scenario, onboards, cost, edges, count, rng)
+
+    if not isinstance(design, Plan):
+        return _stationary_study(design, scenario, run, duration, warmup)
+    task = manoeuvre_of(design)
+    scenario = replace(scenario, **_planned_start(task, true, initial_state))
+    return _finite_study(task, scenario, run, duration, warmup)

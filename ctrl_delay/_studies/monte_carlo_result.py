@@ -50,7 +50,10 @@ class MonteCarlo:
 
     @property
     def cost(self) -> float:
-        """The mean cost after the warm-up; inf if a run diverged. It warns if not stationary."""
+        """The mean cost after the warm-up, or a plan's mean total; inf if a run diverged.
+
+        It warns if the runs are too short, or the cost still drifts.
+        """
         return self._checked().cost
 
     @property
@@ -92,6 +95,11 @@ class MonteCarlo:
     def inputs(self) -> Array:
         """u after the limits and the dead times, with shape (input, run, time); read-only."""
         return self._trials.u
+
+    @property
+    def final_states(self) -> Array:
+        """The true x at the end of the runs, with shape (state, run)."""
+        return self._trials.final.copy()
 
     @property
     def state_labels(self) -> list[str]:

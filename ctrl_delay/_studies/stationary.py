@@ -109,25 +109,31 @@ def has_diverged(trials: Trials, edges: Array, nominal: float) -> bool:
     return bool(grows and quarters[-1] > _EXCESS * nominal)
 
 
+def mean_of(samples: Array, start: int) -> Estimate:
+    """The mean of independent samples."""
+    mean = float(samples.mean())
+    if samples.size < 2:
+        caveat = "one run is too short for a standard error; give more runs"
+        return Estimate(mean, math.nan, start, caveat)
+    # Relative to the mean, since the squares of a large cost would overflow.
+    spread = float((samples / mean).std(ddof=1)) * mean if mean else 0.0
+    return Estimate(mean, spread / math.sqrt(samples.size), start)
+
+
 def estimate(sums: Array, edges: Array, warmup: int, memory: int, tick: float) -> Estimate:
     """The mean of sums between edges after `warmup`, for a loop that forgets in `memory` ticks."""
-    means = _means(sums, edges, _batches(sums, edges, memory))
-    cost = float(sums.sum(axis=0).mean() / (edges[-1] - edges[0]))
-    error = float((means / cost).std(ddof=1)) * cost if means.size > 1 and cost else math.nan
-    caveat = ""
+    found = mean_of(_means(sums, edges, _batches(sums, edges, memory)), int(edges[0]))
     if edges[0] < warmup:
-        caveat = (
-            f"the runs are too short for a stationary cost: the loop takes {warmup * tick:.3g} s "
-            "to settle. Give a longer duration, or a shorter warmup if its slowest mode is of no "
-            "account"
+        return found._replace(
+            caveat=f"the runs are too short for a stationary cost: the loop takes "
+            f"{warmup * tick:.3g} s to settle. Give a longer duration, or a shorter warmup if its "
+            "slowest mode is of no account"
         )
-    elif ratio := _drift(sums, edges, memory):
+    if ratio := _drift(sums, edges, memory):
         cause = "the loop may be unstable" if ratio > 1 else "a transient has not died out"
-        caveat = (
-            f"the cost is not stationary: it changes by a factor of {ratio:.3g} within the last "
-            f"{(edges[-1] - edges[0]) * tick:.3g} s, so {cause}. Give a longer duration, and look "
-            "at the plot"
+        return found._replace(
+            caveat=f"the cost is not stationary: it changes by a factor of {ratio:.3g} within the "
+            f"last {(edges[-1] - edges[0]) * tick:.3g} s, so {cause}. Give a longer duration and "
+            "warmup, and look at the plot"
         )
-    elif means.size < 2:
-        caveat = "one run is too short for a standard error; give more runs or a longer duration"
-    return Estimate(cost, error / math.sqrt(means.size), int(edges[0]), caveat)
+    return found

@@ -157,6 +157,12 @@ def _with_dead_times(agents: list[Agent], key: str, value: Any, base: Problem) -
     return found
 
 
+def weighted_on_states(problem: Problem) -> Problem:
+    """The same problem, for which a true agent must have the model's states."""
+    origin = problem.origin and weighted_on_states(problem.origin)
+    return replace(problem, cost=replace(problem.cost, on=None), origin=origin)
+
+
 def read_plant(
     plant: Plant | None, input_delay: Any, output_delay: Any, problem: Problem
 ) -> tuple[Problem, dict[int, Nonlinear]]:
