@@ -1,18 +1,24 @@
 """`python -m ctrl_delay.blocks bdedit|bdrun [arguments]`: bdsim's programs with these blocks."""
 
+import os
 import sys
 from importlib.metadata import entry_points
 
-import bdsim
+from ._runtime import ROOT
 
-from ._runtime import register
+
+def _extend(variable: str, entry: str, separator: str) -> None:
+    os.environ[variable] = separator.join(filter(None, [os.environ.get(variable), entry]))
 
 
 def main() -> None:
     if sys.argv[1:2] not in (["bdedit"], ["bdrun"]):
         sys.exit("usage: python -m ctrl_delay.blocks {bdedit,bdrun} [arguments]")
     del sys.argv[0]
-    register(bdsim.BDSim(sysargs=False, banner=False))
+    sys.path.append(ROOT)
+    # In the environment, since the editor runs a model in a new process.
+    _extend("BDSIMPATH", "ctrl_delay", ":")
+    _extend("PYTHONPATH", ROOT, os.pathsep)
     program = next(iter(entry_points(name=sys.argv[0])))
     program.load()()
 

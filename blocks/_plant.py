@@ -12,11 +12,10 @@ import numpy as np
 
 from ctrl_delay._base.arrays import Array
 from ctrl_delay._base.timebase import TimeBase
-from ctrl_delay._core import algebra
 from ctrl_delay._core.improper import require_proper, simplified
 from ctrl_delay._core.model import Model
 from ctrl_delay._systems.delay_system import as_system
-from ctrl_delay._systems.operands import model_of
+from ctrl_delay._systems.operands import model_of, repeated
 
 from ._bodies import Body, is_on_clock, require_size
 from ._clocked import ClockedVectorBlock, Sampler
@@ -107,12 +106,13 @@ class Surroundings:
         return feed(self.make.delay(name, ticks * self.time.tick, [size]), [plug])[0]
 
     def _linear_actuator(self, system: ct.LTI, what: str) -> Any:
-        model = require_proper(simplified(model_of(system)))
-        model = algebra.stack([model] * self._ncon) if model.shape == (1, 1) else model
+        period = self.make.clock.T if self.make.clock else 0
+        is_discrete = is_on_clock(system, TimeBase(period), what)
+        model = require_proper(simplified(model_of(system, discrete=is_discrete)))
+        model = repeated(model, self._ncon) if model.shape == (1, 1) else model
         if model.shape != (self._ncon, self._ncon):
             raise ValueError(f"{what} needs {self._ncon} inputs and outputs, or one of each")
-        period = self.make.clock.T if self.make.clock else 0
-        if is_on_clock(system, TimeBase(period), what) or not (model.nstates or model.channels):
+        if is_discrete or not (model.nstates or model.channels):
             return self.make.linear("actuator", model, [self._ncon])
         if self.body.discrete:
             raise ValueError(

@@ -10,6 +10,9 @@ import bdsim.components
 
 import ctrl_delay
 
+# bdsim searches the folders on sys.path, and in an editable install this one is not among them.
+ROOT = str(Path(ctrl_delay.__file__).parents[1])
+
 
 def silent_runtime(packages: str | None = None) -> bdsim.BDSim:
     """One that opens no window, prints nothing and loads no library."""
@@ -20,14 +23,13 @@ def silent_runtime(packages: str | None = None) -> bdsim.BDSim:
 @cache
 def _library() -> dict[str, Any]:
     """bdsim's blocks and ours. The first `BDSim()` fixes the shared library, so keep out of it."""
-    shared = bdsim.BDSim._moduledicts
-    # bdsim searches the folders on sys.path, and an editable install is not among them.
-    sys.path.append(root := str(Path(ctrl_delay.__file__).parents[1]))
+    shared = bdsim.BDSim._moduledicts  # noqa: SLF001
+    sys.path.append(ROOT)
     try:
         return silent_runtime("ctrl_delay").load_blocks(verbose=False, toolboxes=False)
     finally:
-        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(root)]
-        bdsim.BDSim._moduledicts = shared
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(ROOT)]
+        bdsim.BDSim._moduledicts = shared  # noqa: SLF001
 
 
 def register(sim: bdsim.BDSim) -> bdsim.BDSim:
@@ -57,14 +59,17 @@ def register(sim: bdsim.BDSim) -> bdsim.BDSim:
     if not isinstance(sim, bdsim.BDSim):
         raise TypeError(f"sim must be a bdsim.BDSim, not {type(sim).__name__}")
     ours = {name: info for name, info in _library().items() if info["package"] == "ctrl_delay"}
-    sim.block_library.update(ours)
+    library = sim._blocklibrary  # noqa: SLF001
+    if library is None:
+        raise ValueError("this BDSim has no library; make it without load=False")
+    library.update(ours)
     return sim
 
 
 def new_diagram(name: str) -> bdsim.BlockDiagram:
     """An empty diagram with every block, and a silent `runtime`."""
     runtime = silent_runtime()
-    runtime._blocklibrary = _library()
+    runtime._blocklibrary = _library()  # noqa: SLF001
     return runtime.blockdiagram(name=name)
 
 

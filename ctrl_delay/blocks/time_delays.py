@@ -41,7 +41,7 @@ class StateSpace(blocks.StateSpace):
     """A linear system with vector signals.
 
     :param sys: a matrix, or a dict with the keys A, B, C, D or num, den, defaults to 1
-    :type sys: dict or array_like
+    :type sys: dict or array_like or float or int
     :param x0: the initial state, defaults to 0
     :type x0: array_like
     """
@@ -56,7 +56,7 @@ class Observer(blocks.Observer):
     :param sys: the plant, as a dict with the keys A, B, C, D
     :type sys: dict
     :param L: the gain, with the sign of lqe
-    :type L: array_like
+    :type L: array_like or float or int
     :param x0: the initial estimate, defaults to 0
     :type x0: array_like
     """
