@@ -37,8 +37,8 @@ def trucks():
 
 def mismatch():
     team, graph = quadrotors()
-    design = cd.synthesize(team, graph, "latency")
-    ours, cost = timed(lambda: cd.mismatch_cost(design, 0.1), 2)
+    design, *fresh = (cd.synthesize(team, graph, "latency") for _ in range(3))
+    ours, cost = timed(lambda: cd.mismatch_cost(fresh.pop(), 0.1), len(fresh))
     if not design.cost < cost < design.cost_without_communication:
         raise AssertionError("a timed answer is not between the optimum and no communication")
     yield at_most("Quadrotors: mismatch_cost, against ct.forced_response", ours, yardstick(), 20)
@@ -66,9 +66,10 @@ def linear_simulation():
     theirs = yardstick()
     for name, own in (("continuous", team), ("100 Hz", team.sample(0.01))):
         design = cd.synthesize(own, graph, "latency", round_up=True)
-        ours = timed(lambda design=design: design.simulate(TIMES, seed=0), 2)[0]
-        job = f"Quadrotors, {name}: simulate with noise, against ct.forced_response"
-        yield at_most(job, ours, theirs, 20)
+        for run, most in (("first", None), ("second", 20)):
+            ours = timed(lambda design=design: design.simulate(TIMES, seed=0), 1)[0]
+            job = f"Quadrotors, {name}: the {run} simulate with noise, against ct.forced_response"
+            yield at_most(job, ours, theirs, most)
 
 
 def input_margins():

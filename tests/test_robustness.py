@@ -207,4 +207,6 @@ def test_each_row_of_a_comparison_has_its_real_signals(options):
     assert table.instant.true_cost == pytest.approx(cd.norm(table.instant.closed_loop) ** 2)
     plot = table.step_plot(timepts=[0, 1, 2])
     run = table.design.simulate([0, 1, 2], np.eye(len(table.exact.closed_loop.input_labels))[0])
-    assert_close(plot.lines[1, 0][0].get_ydata(), run.signals["agent1.y"][0], 1e-6)
+    # With these dead times the last agent is the first to answer.
+    first = "agent2" if options else "agent1"
+    assert_close(plot.lines[1, 0][0].get_ydata(), run.signals[f"{first}.y"][0], 1e-6)

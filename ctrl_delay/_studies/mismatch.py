@@ -5,10 +5,11 @@ decoupled, so a member that hears of an innovation later makes the designed moti
 the products of the members' motions change.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from .._base import limits, linalg
 from .._base.arrays import Array
@@ -47,8 +48,8 @@ class _Motion:
         return np.r_[owners(problem.nstates[self.members]), owners(problem.ncon[self.members])]
 
     @cached_property
-    def weight(self) -> Array:
-        return self.reaction.problem.weight_of(self.members)
+    def weight(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(self.reaction.problem.weight_of(self.members))
 
     @cached_property
     def spread(self) -> Array:
@@ -80,17 +81,17 @@ class _Motion:
         return Model(last.Ac[np.ix_(x, x)], np.zeros((len(x), 0)), C, np.zeros((len(C), 0)))
 
     def energy(self, values: Array) -> Array:
-        """Of each of some values of the motion."""
-        return np.sum(values * (self.weight @ values), axis=(1, 2))
+        """At each time, of values with shape (row, time, column)."""
+        weighted = self.weight @ values.reshape(len(values), -1)
+        return np.einsum("rtc,rtc->t", values, weighted.reshape(values.shape))
 
     def tail_energy(self, gramian: Array, shifts: Array) -> float:
         """From when the latest member's tail begins; `gramian` is that of the tail's state."""
-        live = np.isfinite(shifts)
-        C = np.zeros(self.tail.C.shape)
-        for shift in np.unique(shifts[live]):
+        distinct = np.unique(shifts[np.isfinite(shifts)])
+        C = self.tail.C * np.isfinite(shifts[self.owner, None])
+        for shift in distinct[:-1]:
             rows = shifts[self.owner] == shift
-            ahead = self.reaction.problem.time.flow(self.tail.A, shifts[live].max() - shift)
-            C[rows] = self.tail.C[rows] @ ahead
+            C[rows] = C[rows] @ self.reaction.problem.time.flow(self.tail.A, distinct[-1] - shift)
         return float(np.sum(self.weight @ C * (C @ gramian)))
 
 
@@ -136,11 +137,11 @@ def _continuous_energy(motion: _Motion, signal: Piecewise, shifts: Array) -> flo
     widths = np.diff(edges)[:, None]
     t = (edges[:-1, None] + widths * nodes).ravel()
     limits.STORED.check(len(t) * np.prod(signal.shape))
-    values = np.zeros((len(t), *signal.shape))
+    values = np.zeros((len(motion.owner), len(t), signal.shape[1]))
     for shift in distinct if len(t) else ():
         (rows,) = np.nonzero(shifts[motion.owner] == shift)
         begun = t.searchsorted(shift)
-        values[begun:, rows] = signal.take(rows)(t[begun:] - shift)
+        values[rows, begun:] = signal.take(rows)(t[begun:] - shift).swapaxes(0, 1)
     return float(motion.energy(values) @ (widths * node_weights).ravel())
 
 
@@ -173,7 +174,7 @@ def _discrete_energy(motion: _Motion, signal: Array, shifts: Array) -> float:
     for shift in distinct:
         rows = shifts[motion.owner] == shift
         values[max(shift, 0) :, rows] = signal[max(-shift, 0) : count - shift, rows]
-    return float(motion.energy(values).sum())
+    return float(motion.energy(values.swapaxes(0, 1)).sum())
 
 
 def _excess_of(reaction: Reaction, shifts: Array) -> float:
@@ -207,8 +208,7 @@ def excess_behind(solution: Solution, arrival: Array) -> float:
     designed = solution.network.arrival
     shifts = np.where(np.abs(arrival - designed) <= SAME_TIME * designed, 0.0, arrival - designed)
     touched = [solution.reactions[i] for i in np.unique(solution.network.senders[shifts != 0])]
-    # A copy does not keep its kernels, which for a large team would fill the memory.
     return sum(
-        _excess_of(replace(reaction), shifts[reaction.schedule.pairs])
+        _excess_of(reaction, shifts[reaction.schedule.pairs])
         for reaction in progress_bar("mismatch", touched)
     )
