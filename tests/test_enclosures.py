@@ -8,6 +8,8 @@ from support import s
 import ctrl_delay as cd
 from ctrl_delay._core.evaluation import Transfer
 from ctrl_delay._numerics.enclosures import Bounds
+from ctrl_delay._numerics.interpolants import NODES, Interpolants
+from ctrl_delay._numerics.peaks import _highest
 from ctrl_delay._numerics.sweep import Sweep
 from ctrl_delay._systems.operands import model_of
 
@@ -73,6 +75,14 @@ def test_polynomials_are_within_their_stated_error(system):
     exact = response(model, 1j * found.frequencies(intervals, x))
     assert (np.abs(found(intervals, x) - exact) <= found.error[intervals]).all()
     assert found.error.max() < 1e-10 * np.abs(exact).max()
+
+
+def test_a_peak_is_found_although_the_middle_of_its_interval_is_flat():
+    values = (1 + NODES**2 - NODES**4)[None, :, None, None]
+    found = Interpolants.through(np.zeros(1), np.array([2.0]), values, np.zeros((1, 1, 1)))
+    height, omega = _highest(found, 0.0, structured=False)
+    assert height == pytest.approx(1.25, rel=1e-9)
+    assert abs(omega - 1) == pytest.approx(np.sqrt(0.5), rel=1e-4)
 
 
 def test_a_large_model_without_loops_is_never_solved_densely(monkeypatch):

@@ -65,6 +65,13 @@ def test_two_close_crossovers_in_a_notch():
     assert cd.margin(loop)[1] == pytest.approx(51.490652, abs=1e-6)
 
 
+def test_phase_margin_is_the_least_in_magnitude():
+    loop = (0.1 / s + 0.04 * s / (s * s + 0.02 * s + 100)) * d(0.62)
+    margins = cd.stability_margins(loop, returnall=True)[1]
+    assert margins.min() < -100
+    assert cd.margin(loop)[1] == pytest.approx(90 - np.degrees(0.062), abs=1e-2)
+
+
 def test_crossovers_in_a_comb_of_resonances():
     loop = (1 + 0.02 * cd.feedback(d(1) / (s / 100 + 1), 1, sign=1)) * 30 / s * d(0.01)
     assert cd.margin(loop)[1] == pytest.approx(63.142200, abs=1e-6)
