@@ -46,6 +46,14 @@ def test_the_loop_closed_by_hand_over_dead_times_has_no_hidden_unstable_mode(nam
     assert_close(loop(S), design.closed_loop(S), 1e-8)
 
 
+@pytest.mark.parametrize("lag", [0.1, 1e-3])
+def test_a_neighbour_acts_while_a_fast_agent_waits(lag):
+    """That stage has no Riccati solution, and its kernel has modes that grow from either end."""
+    team = team_with(2, agents=[vehicle(lag), vehicle(2 * lag)], input_delay=[0.6, 0])
+    design = cd.synthesize(team, ring(2), 0.1)
+    assert cd.norm(design.closed_loop, 2) ** 2 == pytest.approx(design.cost, rel=1e-7)
+
+
 def test_one_agent_alone_gets_the_predictor_of_kleinman():
     """x' = x + u(t - h) + w: the gains are those without delay, on the predicted state."""
     h, F, L = 0.7, -1 - np.sqrt(2), -1 - np.sqrt(5)
@@ -243,6 +251,12 @@ def test_a_stiff_team_is_sampled_exactly():
     expected = scipy.integrate.quad_vec(weight, 0, 0.5, epsrel=1e-12, points=[1e-4, 1e-3])[0]
     clocked = team.sample(0.5)
     assert_close(np.block([[clocked.Q, clocked.N], [clocked.N.T, clocked.R]]), expected, 1e-10)
+
+
+@pytest.mark.parametrize("dt", [0.01, 1, 50])
+def test_a_plant_left_alone_costs_its_variance_on_any_clock(dt):
+    team = cd.Team([ct.ss(-3, 1, 1, 0)], Q=1, R=1e15, QN=2, RN=1)
+    assert cd.synthesize(team.sample(dt), [[0]], 0).cost == pytest.approx(2 / 6, rel=1e-11)
 
 
 def test_with_correlated_noise_the_cost_is_that_of_a_fine_simulation():

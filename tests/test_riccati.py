@@ -88,6 +88,12 @@ def test_a_solution_that_does_not_stabilize_is_refused(dt, monkeypatch):
     assert "stabilizes" in solved(lq).reason
 
 
+def test_a_lyapunov_sum_is_no_proof_unless_it_converges():
+    loops = np.array([[[0.5]], [[1.0]], [[1 - 1e-9]]])
+    (P,) = doubling.lyapunov(loops, [np.ones(loops.shape)], discrete=True)
+    assert P.ravel() == pytest.approx([4 / 3, np.nan, np.nan], nan_ok=True)
+
+
 def test_a_failure_of_every_solver_names_the_equation(monkeypatch):
     team, stable = formation(2), ct.ss(-1, 1, 1, 0)
     only(monkeypatch, None)
