@@ -1,4 +1,4 @@
-"""Time responses of a closed loop with many channels: eight quadrotors with a delay on each link."""
+"""Time responses of a closed loop with many channels: eight quadrotors on delayed links."""
 
 import itertools
 import tracemalloc

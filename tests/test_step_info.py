@@ -236,10 +236,12 @@ def test_a_small_final_value_beside_the_peak():
 
 
 def test_responses_that_do_not_settle():
-    for system in (cd.feedback(2 * d(1) / s), d(1) / s, 1 / (1 + d(1))):
+    for system in (cd.feedback(2 * d(1) / s), d(1) / s):
         info = cd.step_info(system)
         assert np.isnan([info["SettlingTime"], info["SteadyStateValue"]]).all()
         assert info["Peak"] == np.inf
+    with pytest.warns(cd.DelayWarning, match="neutral"):
+        assert np.isnan(cd.step_info(1 / (1 + d(1)))["SettlingTime"])
     undamped = cd.step_info(d(1) / (s * s + 1))
     assert_info(undamped, RiseTime=np.arccos(0.1) - np.arccos(0.9), Peak=2, PeakTime=1 + np.pi)
     assert np.isnan(undamped["SettlingTime"])

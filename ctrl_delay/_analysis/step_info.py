@@ -21,7 +21,7 @@ from .._numerics.superposition import parts
 from .._systems.delay_system import DelaySystem, has_delay, plain
 from .._systems.operands import model_of
 from .aliases import with_aliases
-from .spectrum import hidden_mode_note
+from .spectrum import hidden_mode_note, warn_if_fragile
 from .time_grid import Modes
 
 Info = dict[str, float]
@@ -152,6 +152,7 @@ def _table(model: Model, final: Array, request: _Request) -> dict[Entry, Info]:
     if request.is_final_given:
         shown = modes.growth_time() if len(modes.growing) else 10 * modes.span
         return _accurate(model, modes, final, replace(request, horizon=request.horizon or shown))
+    warn_if_fragile(spectrum)
     if note := hidden_mode_note(model, spectrum):
         warn(f"the step response is given no final value: {note}")
     return {}
@@ -234,7 +235,8 @@ def step_info(
     -----
     DelayWarning
         If a time cannot be had to that accuracy, if `timepts` ends before the response has left
-        the settling band for the last time, or if only hidden modes make the system unstable.
+        the settling band for the last time, or if the system counts as unstable only for hidden
+        modes or for jumps that travel round a loop.
 
     Examples
     --------
