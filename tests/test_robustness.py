@@ -10,6 +10,7 @@ from support import assert_close, chain, formation, formation_arguments, ring, s
 import ctrl_delay as cd
 from ctrl_delay._controllers import dense, youla
 from ctrl_delay._problem import network
+from ctrl_delay._studies import loop_cost
 from ctrl_delay._team.design import solution_of
 
 REAL = {"input_delay": [0.5, 0.1, 0], "output_delay": [0.1, 0, 0.2], "bias": [0.1, 0, 0.02]}
@@ -210,3 +211,21 @@ def test_each_row_of_a_comparison_has_its_real_signals(options):
     # With these dead times the last agent is the first to answer.
     first = "agent2" if options else "agent1"
     assert_close(plot.lines[1, 0][0].get_ydata(), run.signals[f"{first}.y"][0], 1e-6)
+
+
+@pytest.mark.parametrize(("factor", "is_unrolled"), [(1, True), (1 + 1e-6, False)])
+def test_a_score_unrolls_the_loop_only_where_it_cancels(factor, is_unrolled, monkeypatch):
+    calls, unrolled = [], loop_cost._unrolled
+    monkeypatch.setattr(loop_cost, "_unrolled", lambda m: calls.append(m) or unrolled(m))
+    design, slower = (cd.synthesize(formation(2), ring(2), delay) for delay in (0.2, 0.4))
+    assert cd.score(design, factor * slower.controller).cost == pytest.approx(slower.cost, rel=1e-8)
+    assert bool(calls) == is_unrolled
+
+
+def test_a_score_sees_an_unstable_root_that_a_pade_model_misses():
+    """The resonance turns the delay's phase by 20 radians, beyond any low order."""
+    design = cd.synthesize(cd.Team([ct.ss(-1, 1, 1, 0)], 1, 1, 1, 1), [[0]], 0)
+    K = ct.tf(-300, [1, 0.2, 400]) * cd.delay(1)
+    assert ct.feedback(ct.tf(1, [1, 1]), cd.pade(K, 2), 1).poles().real.max() < 0
+    assert not cd.is_stable(cd.feedback(ct.tf(1, [1, 1]), K, 1))
+    assert cd.score(design, K).cost == np.inf

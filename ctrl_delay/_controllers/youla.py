@@ -63,7 +63,8 @@ def _spread(model: Model, delays: Array, time: TimeBase) -> Model:
 
 
 def _continuous_start(timed: _Timed, e: Array, late: Array, wait: float) -> list[_Placed]:
-    reaction, time = timed.reaction, timed.reaction.problem.time
+    reaction = timed.reaction
+    time = reaction.problem.time
     parts = [(Model.delay(wait, len(e)), late, e)]
     for stage, kernel in zip(reaction.schedule.stages, reaction.kernels):
         delays = timed.delays(stage.start)[: kernel.noutputs]
@@ -113,12 +114,15 @@ def parameter(solution: Solution, commanded: bool, arrival: Array | None = None)
     from those delivered to the commands. `arrival` is each pair's real time, if that is not the
     design's.
     """
-    problem, network = solution.problem, solution.network
-    m, p = problem.u[-1].stop, problem.y[-1].stop
+    problem = solution.problem
+    network = solution.network
+    m = problem.u[-1].stop
+    p = problem.y[-1].stop
     everyone = []
     sharing: dict[object, list[_Timed]] = {}
     for reaction in solution.reactions:
-        members, pairs = reaction.schedule.members, reaction.schedule.pairs
+        members = reaction.schedule.members
+        pairs = reaction.schedule.pairs
         shift = np.zeros(len(pairs)) if arrival is None else arrival[pairs] - network.arrival[pairs]
         if commanded:
             shift -= reaction.source.agent.output_delay + problem.input_delays[members]

@@ -10,50 +10,21 @@ from typing import NamedTuple
 import control as ct
 import numpy as np
 
-from .._analysis.norms import norm
 from .._analysis.spectrum import is_stable
-from .._base import limits, linalg
+from .._base import linalg
 from .._base.arrays import Array
-from .._base.threads import one_thread
 from .._controllers import dense, physical
 from .._controllers.youla import delays_on
 from .._core import algebra
 from .._core.channels import Channel, Exponential, Kernel
 from .._core.model import Model
-from .._numerics import norms, pade
-from .._numerics.stability import Spectrum
 from .._problem.problem import Problem
-from .._systems.delay_system import as_system, has_delay
+from .._systems.delay_system import as_system
 from .._systems.operands import model_of
+from .loop_cost import loop_cost
 
 # A steady z this small beside its terms is the rounding of an exact integrator.
 _REJECTED = 1e-8
-
-
-# The Padé order that estimates the slowest roots, and the part of their decay that is then proven.
-_ESTIMATE_ORDER = 2
-_PROVEN_DECAY = 0.7
-
-# An energy with more than this relative error is left to `norm`, which warns of it.
-_ACCURATE = 1e-7
-
-
-@one_thread
-def _energy_if_plainly_stable(model: Model) -> float | None:
-    """The squared H2 norm, if one count of the roots confirms the decay that Padé estimates.
-
-    A team's roots come in clusters, and to locate them would take longer than all the rest.
-    """
-    orders = [_ESTIMATE_ORDER] * len(model.channels)
-    spectrum = Spectrum.of(model)
-    if spectrum.jump_gain or pade.states_needed(model, orders) > limits.DENSE.most:
-        return None
-    estimates = pade.rationalized(model, orders).modes
-    line = _PROVEN_DECAY * estimates.real.max()
-    if line >= -spectrum.margin or spectrum.count(line) != 0:
-        return None
-    energy, error = norms.h2_squared(model, estimates)
-    return energy if error <= _ACCURATE * energy else None
 
 
 class TrueLoop(NamedTuple):
@@ -66,10 +37,7 @@ class TrueLoop(NamedTuple):
         """The squared H2 norm; infinite if the loop is unstable or z drifts."""
         if self.drifts:
             return np.inf
-        energy = (
-            _energy_if_plainly_stable(model_of(self.system)) if has_delay(self.system) else None
-        )
-        return float(norm(self.system, 2, print_warning=False) ** 2 if energy is None else energy)
+        return loop_cost(model_of(self.system, discrete=True), self.system.dt)
 
     def is_stable(self) -> bool:
         return bool(is_stable(self.system))

@@ -64,10 +64,14 @@ def violations_of(solution: Solution, model: Model) -> Iterator[str]:
     arrival = solution.network.dense()
     if solution.strictly_proper:
         arrival = np.maximum(arrival, 1)
-    to, source = owners(team.ncon), owners(team.nmeas)
+    to = owners(team.ncon)
+    source = owners(team.nmeas)
     allowed = arrival[np.ix_(to, source)] * (1 - _PUNCTUAL)
+    wrong = structure.dead_times(model) < allowed
+    if not wrong.any():
+        return
     # A path that the wiring allows too early may still cancel.
-    wrong = (structure.dead_times(model) < allowed) & _is_used(solution, model)
+    wrong &= _is_used(solution, model)
     timed = wrong & np.isfinite(allowed)
     if timed.any() and (team.time.discrete or model.channels):
         horizon = arrival[np.ix_(to, source)][timed].max()

@@ -291,12 +291,13 @@ def solution_of(design: Design) -> Solution:
     """The record inside a design."""
     if not isinstance(design, Design):
         raise TypeError(f"design must be a result of cd.synthesize, not {type(design).__name__}")
-    return design._solution
+    return design._solution  # noqa: SLF001
 
 
 def attributed_graph(design: Design) -> nx.Graph:
     """The design's graph with the numbers that its edges had when it was made."""
-    return design.graph if design._given_graph is None else design._given_graph
+    given = design._given_graph  # noqa: SLF001
+    return design.graph if given is None else given
 
 
 def _with_numbers(graph: Graph) -> nx.Graph | None:
