@@ -225,7 +225,7 @@ def test_a_score_unrolls_the_loop_only_where_it_cancels(factor, is_unrolled, mon
 def test_a_score_sees_an_unstable_root_that_a_pade_model_misses():
     """The resonance turns the delay's phase by 20 radians, beyond any low order."""
     design = cd.synthesize(cd.Team([ct.ss(-1, 1, 1, 0)], 1, 1, 1, 1), [[0]], 0)
-    K = ct.tf(-300, [1, 0.2, 400]) * cd.delay(1)
+    K = ct.tf(200, [1, 0.2, 400]) * cd.delay(1.1)
     assert ct.feedback(ct.tf(1, [1, 1]), cd.pade(K, 2), 1).poles().real.max() < 0
     assert not cd.is_stable(cd.feedback(ct.tf(1, [1, 1]), K, 1))
     assert cd.score(design, K).cost == np.inf
