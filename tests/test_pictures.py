@@ -62,6 +62,7 @@ def integrators(count, names=None):
 
 AGENTS = {
     "paper": lambda: (cd.synthesize(formation(3), chain(3), 0.3), "paper", 1),
+    "paper, first": lambda: (cd.synthesize(formation(2), chain(2), 0.3), "paper", 0),
     "innovation": lambda: (cd.synthesize(formation(3), chain(3), 0.3), "innovation", 1),
     "paper, four agents": lambda: (solved("four_agents", 1)[2], "paper", 1),
     "paper, no delay": lambda: (cd.synthesize(formation(2), ring(2), 0), "paper", 1),
@@ -81,6 +82,7 @@ AGENTS = {
         0,
     ),
     "clock, last": lambda: (cd.synthesize(formation(2).sample(0.1), chain(2), 0.2), None, 1),
+    "clock, no delay": lambda: (cd.synthesize(integrators(3).sample(0.1), chain(3), 0), None, 2),
     "reach": lambda: (cd.synthesize(formation(5), chain(5), 0.1 * chain(5), reach=2), None, 2),
     "paper, 30 ancestors": lambda: (cd.synthesize(integrators(31), ring(31), 0.1), "paper", 1),
     "links, 7 ancestors": lambda: (cd.synthesize(integrators(8), ring(8), ring(8) / 10), None, 1),

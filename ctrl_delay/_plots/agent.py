@@ -29,7 +29,7 @@ def _draw_sum(sheet: Sheet, part: Part, box: Box) -> None:
 
 
 def _draw_block(sheet: Sheet, part: Part, box: Box, texts: Texts) -> None:
-    x, y = box.centre
+    x, y = map(float, box.centre)
     for shift in (0.7, 0.35) if texts.index(part) else ():
         sheet.box((x + shift, y + shift), box.half, texts.fill(part), zorder=1, linewidth=0.6)
     sheet.box(box.centre, box.half, texts.fill(part))

@@ -37,7 +37,7 @@ _PAPER_COLUMNS = (
     (("link",), 4),
     (("total", "r"), 4),
     (("advance",), 4),
-    (("measurement",), 3),
+    (("measurement",), 4),
     (("EL",), 5),
     (("state_input",), 4),
     (("eta", "B2"), 4),
@@ -55,7 +55,7 @@ _INNOVATION_COLUMNS = (
     (("selection",), 6),
     (("hold", "FIR", "link", "predictor"), 5),
     (("total",), 4),
-    (("control", "message"), 4),
+    (("control", "message"), 5),
 )
 
 _BACKWARDS = ("B2", "Pi_b", "dead_time")
@@ -99,7 +99,11 @@ def _half(part: Part) -> Point:
 def _columns(
     diagram: Diagram, columns: Sequence[tuple[tuple[str, ...], int]]
 ) -> tuple[dict[str, int], int]:
-    """The middle of each kind's column, and the right edge. An empty column takes no room."""
+    """The middle of each kind's column, and the right edge. An empty column takes no room.
+
+    A wire needs a room of 4: two steps before it may branch, and two for its arrowhead.
+    One that leaves a frame with a name on it needs 5.
+    """
     middles: dict[str, int] = {}
     edge = 0
     for kinds, room in columns:

@@ -5,6 +5,7 @@ Those are in the figure, but not among the `axes` and `lines` of the `ControlPlo
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import control as ct
@@ -82,7 +83,7 @@ def excess_plot(
     if (percent == 100 * _FLOOR).any():
         axes.axhline(100 * _FLOOR, color="grey", linewidth=1, label="rounding, or less")
     if len(unstable := np.compress(np.isinf(excess), orders)):
-        at_top = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        at_top: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
         axes.plot(unstable, np.ones(len(unstable)), "rx", label="unstable", **at_top)
     axes.set_xticks(orders)
     return _on_one_axes(
@@ -106,7 +107,7 @@ def sweep_plot(
         hiding = sum(
             np.allclose(costs, later, rtol=_SAME, atol=0) for _, later, _ in curves[k + 1 :]
         )
-        options = {"label": literal(label), "linewidth": 1.5 + 2.5 * hiding}
+        options: dict[str, Any] = {"label": literal(label), "linewidth": 1.5 + 2.5 * hiding}
         (line,) = axes.plot(delays[order], costs[order], style, **options)
         axes.axhline(instant, color=line.get_color(), linestyle="--", linewidth=1)
     color = "grey" if len(curves) > 1 else line.get_color()
@@ -256,15 +257,15 @@ def overlaid_steps(
     """Step responses of systems with the same signals, and their errors against the first."""
     first = systems[0]
     columns = select(inputs, first.input_labels)
-    t = step_response(first, timepts, input_indices=columns).time
-    y = np.array(
-        [step_response(s, t, input_indices=columns, squeeze=False).outputs for s in systems]
-    )
+    respond: Any = partial(step_response, input_indices=columns.tolist(), squeeze=False)
+    exact = respond(first, timepts)
+    t = exact.time
+    y = np.array([exact.outputs, *(respond(system, t).outputs for system in systems[1:])])
     rows = select(outputs, first.output_labels)
     if outputs is None:
         rows = np.sort(np.argsort(-np.ptp(y, axis=0).max(axis=(1, 2)))[:_OUTPUTS_SHOWN])
     figure = new_figure(figsize=(2 + 8 * len(columns), 1.4 + 1.9 * len(rows)))
-    panels = figure.subplots(len(rows), 2 * len(columns), squeeze=False, sharex=True)
+    panels: Any = figure.subplots(len(rows), 2 * len(columns), squeeze=False, sharex=True)
     axes, error_axes = panels[:, ::2], panels[:, 1::2]
     lines = np.empty(axes.shape, object)
     for (i, j), ax in np.ndenumerate(axes):

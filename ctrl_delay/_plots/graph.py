@@ -101,7 +101,7 @@ def _draw_lines(sheet: Sheet, found: Arrangement, lines: _Lines) -> None:
         width = style.width * max(found.head / HEAD, 0.5) * min(1, ink**-0.6)
         line: dict[str, Any] = {"colors": style.color, "linewidths": width}
         sheet.collection(LineCollection(shafts, linestyles=style.dashes, **line, **common), curves)
-        sheet.collection(PolyCollection(heads, facecolors=style.color, lw=0, **common), heads)
+        sheet.collection(PolyCollection(list(heads), facecolors=style.color, lw=0, **common), heads)
 
 
 def _draw_labels(sheet: Sheet, found: Arrangement, lines: _Lines, font: float) -> None:

@@ -85,7 +85,7 @@ class Sheet:
         artist = self.text((0, 0), text, size)
         extent = self.extent(artist)
         artist.remove()
-        return extent.size
+        return np.array(extent.size)
 
     def fitted_text(self, at: Place, text: str, size: float, room: float) -> None:
         """A text that is made smaller if it is wider than its room."""
