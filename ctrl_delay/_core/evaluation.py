@@ -10,9 +10,9 @@ from .._base.arrays import Array
 from .._base.linalg import EPS
 from .._base.threads import one_thread
 from . import structure
-from .channels import Channel, Kernel, PureDelay
+from .elimination import CutModel, scalar_gain, tabulated_transform
 from .model import Model
-from .resolvent import Gain, Resolvent, inverses
+from .resolvent import Resolvent, inverses
 
 # Matrix entries held at once.
 _BATCH = 1_000_000
@@ -26,11 +26,6 @@ _DOUBTFUL = 1e-12
 # The last two for a search, which takes many values and measures their rounding itself.
 _LARGE_IN_SEARCH = 40
 _DOUBTFUL_IN_SEARCH = 1e-9
-
-# A kernel is integrated up to this phase across it, in radians. A polynomial of that degree and
-# this many more is `exp(-s t)` to rounding.
-_QUADRATURE_PHASE = 200
-_SPARE_DEGREE = 24
 
 # Further from a mode than this part of its modulus, its rounding is not amplified much.
 _BESIDE_MODE = 1e-2
@@ -48,15 +43,11 @@ def in_batches(function: Callable[[Array], Array], s: Array, entries: int) -> Ar
     return np.concatenate([function(s[k : k + count]) for k in range(0, len(s), count)])
 
 
-def _scalar_gain(channel: Channel, s: Array) -> Array:
-    return np.exp(-s * channel.tau) if isinstance(channel, PureDelay) else s
-
-
 def channel_matrix(model: Model, s: Array) -> Array:
     """`Delta(s)`."""
     Delta = np.zeros((len(s), model.nw, model.nz), complex)
     for channel, z, w in model.scalars:
-        Delta[:, w, z] = _scalar_gain(channel, s)[:, None]
+        Delta[:, w, z] = scalar_gain(channel, s)[:, None]
     for kernel, zs, ws in model.kernels:
         Delta[:, ws, zs] = kernel.laplace(s)
     return Delta
@@ -71,7 +62,7 @@ def pencil(model: Model, s: Array) -> Array:
     M = np.empty((len(s), *m.equations.shape), complex)
     M[:] = m.equations
     for channel, z, w in m.scalars:
-        M[:, n + w] = _scalar_gain(channel, s)[:, None, None] * m.channel_inputs[z]
+        M[:, n + w] = scalar_gain(channel, s)[:, None, None] * m.channel_inputs[z]
     for kernel, zs, ws in m.kernels:
         M[:, n + ws.start : n + ws.stop] = kernel.laplace(s) @ m.channel_inputs[zs]
     diagonal = M.reshape(len(s), m.equations.size)[:, :: M.shape[2] + 1]
@@ -89,53 +80,6 @@ def log_determinant(model: Model, s: Array) -> Array:
 
     with np.errstate(all="ignore"):
         return in_batches(batch, s, (model.nstates + model.D.shape[1]) ** 2)
-
-
-def _tabulated_transform(kernel: Kernel, s: Array) -> Array:
-    """`kernel.laplace(s)`, where possible by quadrature, which costs nothing for its states."""
-    turns = np.abs(s) * kernel.tau
-    smooth = (turns <= _QUADRATURE_PHASE) & (np.abs(s.real) * kernel.tau <= 1)
-    values = np.empty((len(s), kernel.noutputs, kernel.ninputs), complex)
-    if smooth.any():
-        t, weighted = kernel.table.quadrature(_SPARE_DEGREE + int(turns[smooth].max()))
-        values[smooth] = np.tensordot(np.exp(-np.outer(s[smooth], t)), weighted, 1)
-    if not smooth.all():
-        values[~smooth] = kernel.laplace(s[~smooth])
-    return values
-
-
-class _CutModel:
-    """A model cut open at the distinct signals of z; often several channels take the same one."""
-
-    def __init__(self, model: Model) -> None:
-        self._model = m = model
-        labels: dict[bytes, int] = {}
-        rows = np.hstack([m.C, m.D])[m.noutputs :]
-        self._source = np.array([labels.setdefault(r.tobytes(), len(labels)) for r in rows], int)
-        distinct = np.unique(self._source, return_index=True)[1]
-        C, D = (M[np.r_[: m.noutputs, m.noutputs + distinct]] for M in (m.C, m.D))
-        self.size = len(distinct)
-        self._D = D[:, : m.ninputs]
-        self._through = Gain(D[:, m.ninputs :])
-        self._from_u = Resolvent(m.A, m.Bu, C)
-        self._from_w = Resolvent(m.A, m.Bw, C)
-
-    def paths(self, s: Array, kernels: list[Array]) -> tuple[Array, Array]:
-        """The responses of `[y; those signals]` to u, and to themselves through the channels."""
-        m = self._model
-        w = np.zeros((m.nw, len(s), self.size), complex)
-        for channel, z, rows in m.scalars:
-            w[rows, :, self._source[z]] = _scalar_gain(channel, s)
-        for (_, zs, ws), values in zip(m.kernels, kernels):
-            for column, k in enumerate(self._source[zs]):
-                w[ws, :, k] += values[:, :, column].T
-        direct = np.repeat(self._D[:, None].astype(complex), len(s), axis=1)
-        echo = np.zeros((len(self._D), len(s), self.size), complex)
-        self._from_u.add(s, None, direct)
-        if self.size:
-            self._through.add(w, echo)
-            self._from_w.add(s, w, echo)
-        return direct.swapaxes(0, 1), echo.swapaxes(0, 1)
 
 
 class Transfer:
@@ -181,18 +125,17 @@ class Transfer:
         return P.swapaxes(0, 1)
 
     @cached_property
-    def _cut(self) -> _CutModel:
-        return _CutModel(self.model)
+    def _cut(self) -> CutModel:
+        return CutModel(self.model)
 
     def _structured(self, s: Array) -> Array:
         """The kernels are small and take many points at once; the states take few."""
-        kernels = [_tabulated_transform(kernel, s) for kernel, *_ in self.model.kernels]
+        kernels = [tabulated_transform(kernel, s) for kernel, *_ in self.model.kernels]
 
         def batch(k: Array) -> Array:
             return self._condensed(s[k], [values[k] for values in kernels])
 
-        width = max(self._cut.size, self.model.ninputs)
-        return in_batches(batch, np.arange(len(s)), self._size * width)
+        return in_batches(batch, np.arange(len(s)), self._size * self._cut.columns)
 
     @cached_property
     def _clearances(self) -> Array:
@@ -204,11 +147,7 @@ class Transfer:
 
     def _condensed(self, s: Array, kernels: list[Array]) -> Array:
         """Eliminate the states first, and redo the points where that loses digits."""
-        p = self.model.noutputs
-        direct, echo = self._cut.paths(s, kernels)
-        z = inverses(np.eye(self._cut.size) - echo[:, p:]) @ direct[:, p:]
-        values = direct[:, :p] + echo[:, :p] @ z
-        terms = np.abs(direct[:, :p]) + np.abs(echo[:, :p]) @ np.abs(z)
+        values, terms = self._cut(s, kernels)
         sound = EPS * terms.max(axis=(1, 2)) <= self._doubtful * np.abs(values).max(axis=(1, 2))
         sound &= (np.abs(s[:, None] - self.model.modes) > self._clearances).all(axis=1)
         if not sound.all():
