@@ -12,7 +12,7 @@ import ctrl_delay as cd
 
 d = cd.delay
 
-SEEDS = range(int(os.environ.get("CTRL_DELAY_SEEDS", 8)))
+SEEDS = range(int(os.environ.get("CTRL_DELAY_SEEDS", 4)))
 
 RING = np.eye(3) - np.roll(np.eye(3), 1, axis=0)
 

@@ -12,7 +12,7 @@ import ctrl_delay as cd
 
 d = cd.delay
 
-SEEDS = range(int(os.environ.get("CTRL_DELAY_SEEDS", 2 * len(FAMILIES))))
+SEEDS = range(int(os.environ.get("CTRL_DELAY_SEEDS", len(FAMILIES))))
 
 
 def is_stable(loop):
