@@ -3,6 +3,7 @@
 import importlib.resources
 import importlib.util
 import sys
+from pathlib import Path
 
 import bdsim
 import control as ct
@@ -22,9 +23,13 @@ t = np.linspace(0, 2, 11)
 expected = cd.forced_response(design.closed_loop, t, np.sin).outputs
 assert np.allclose(blocks.simulate(design, t, np.sin).outputs, expected, atol=1e-6)
 
+quiet = {"sysargs": False, "graphics": False, "banner": False, "toolboxes": False}
 if "--discovered" in sys.argv:
-    sim = bdsim.BDSim(
-        packages="ctrl_delay", sysargs=False, graphics=False, banner=False, toolboxes=False
-    )
-    assert isinstance(sim.blockdiagram().DELAY(1), blocks.Delay)
+    sim = bdsim.BDSim(packages="ctrl_delay", **quiet)
+else:
+    sim = blocks.register(bdsim.BDSim(**quiet))
+assert isinstance(sim.blockdiagram().DELAY(1), blocks.Delay)
+delay = sim.block_library["DELAY"]
+assert "tau" in delay["params"]
+assert Path(delay["path"][0], "Icons", "delay.png").is_file()
 print("installed at", cd.__file__)

@@ -15,7 +15,7 @@ _PAST_RTOL = 1e-10
 _REACH = 2.5
 
 # Terms of the polynomial that stands in for a convolution during one step.
-_FORECAST_TERMS = 9
+_FORECAST_TERMS = 14
 
 # Delayed impulses, as (time, weight). A weight of None is the identity.
 Taps = Sequence[tuple[float, Array | None]]

@@ -17,7 +17,6 @@ from ctrl_delay._core.model import Model
 from ctrl_delay._problem.problem import Problem
 from ctrl_delay._running import runs
 from ctrl_delay._running.runs import Disturbance
-from ctrl_delay._synthesis.solution import Solution
 from ctrl_delay._team.design import Design, solution_of
 from ctrl_delay._team.realization import Realization
 
@@ -114,18 +113,17 @@ def _add_cost(make: Factory, team: Problem, w: Any, plugs: list[dict[str, Any]])
     return cost[0]
 
 
-def build(bd: Any, solution: Solution, form: str | None, scenario: Scenario) -> Inputs:
+def build(bd: Any, form: forms.Form, scenario: Scenario) -> Inputs:
     """Fill and compile an empty diagram."""
     team = scenario.team
-    chosen = forms.choose(solution, form, TOLERABLE)
     sizes = [body.nstates for body in scenario.bodies]
     states = runs.initial_states(team.names, sizes, scenario.initial_state)
-    time = solution.problem.time
+    time = form.solution.problem.time
     make = Factory(bd, new_clock(bd, time.tick) if time.discrete else None)
-    inputs, w, loads = _add_inputs(make, chosen, scenario, states)
+    inputs, w, loads = _add_inputs(make, form, scenario, states)
     agents = [
         Agent(agent, delays, clock=make.clock, **make.named(agent.name))
-        for agent, delays in zip(Realization(chosen).agents, scenario.link_delays)
+        for agent, delays in zip(Realization(form).agents, scenario.link_delays)
     ]
     sent = {key: agent[port] for agent in agents for port, key in enumerate(agent.gives)}
     actuators = runs.for_each(team.names, scenario.actuators)
@@ -220,5 +218,5 @@ def network_diagram(
     delays = incoming(team.names, link_delays, 0.0)
     bd = new_diagram("network")
     scenario = Scenario(team, bodies, disturbance, each_load, initial_state, actuators, delays)
-    build(bd, solution, form, scenario)
+    build(bd, forms.choose(solution, form, TOLERABLE), scenario)
     return bd

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ctrl_delay._base.arrays import Array
 from ctrl_delay._base.linalg import EPS
 from ctrl_delay._base.timebase import TimeBase
+from ctrl_delay._controllers.forms import Form
 from ctrl_delay._synthesis.solution import Solution
 
 # The solver's tolerance for a form that does not amplify errors.
@@ -19,6 +21,12 @@ TOLERABLE = 1e5
 
 # Past this many of the fastest time constants in a run, an implicit method is the cheaper.
 _STIFF = 10_000
+
+# DOP853 is as accurate as RK45 at this many times the tolerance.
+_HIGH_ORDER_GAIN = 4
+
+# It evaluates a run as densely in this many steps as RK45 does in bdsim's least number, 100.
+_HIGH_ORDER_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -55,19 +63,26 @@ def accuracy_for(solution: Solution, states: Sequence[Array], amplification: flo
     return Accuracy(float(rtol), min(initial, x0.max()), typical, 1 / fastest)
 
 
-def method_for(solution: Solution, horizon: float) -> str:
-    """scipy's method for a run of some length."""
+def _modes(solution: Solution) -> list[Array]:
+    """Those of the continuous parts of the diagram."""
     problem = solution.problem
     if problem.time.discrete:
-        modes = [np.linalg.eigvals(agent.A) for agent in getattr(problem.origin, "agents", ())]
-        return "Radau" if _is_stiff([np.zeros(1), *modes], horizon) else "RK45"
+        agents = problem.origin.agents if problem.origin else ()
+        return [np.zeros(1), *(np.linalg.eigvals(agent.A) for agent in agents)]
     regulators = {own for r in solution.reactions for own in (r.last, r.source.regulator)}
     modes = [regulator.modes for regulator in regulators]
     for own in solution.local:
         A, _, C = own.agent.with_offsets(problem.time)
         modes.append(np.linalg.eigvals(A + own.kalman.L @ C))
-    return "Radau" if _is_stiff(modes, horizon) else "RK45"
+    return modes
 
 
-def _is_stiff(modes: Sequence[Array], horizon: float) -> bool:
-    return bool(-np.concatenate(modes).real.min() * horizon > _STIFF)
+def solver_for(form: Form, accuracy: Accuracy, horizon: float, bends: int) -> dict[str, Any]:
+    """The arguments of `solve_ivp` for a run in which a step must end at each of some bends."""
+    if -np.concatenate(_modes(form.solution)).real.min() * horizon > _STIFF:
+        return {"method": "Radau"}
+    if form.name != "paper" or bends > _HIGH_ORDER_STEPS:
+        return {"method": "RK45"}
+    # The paper's form needs a tighter tolerance, and its FIR blocks make each step dear.
+    rtol = min(_HIGH_ORDER_GAIN * accuracy.rtol, 2 * _RTOL)
+    return {"method": "DOP853", "rtol": rtol, "max_step": horizon / _HIGH_ORDER_STEPS}

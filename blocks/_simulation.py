@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ctrl_delay._base import limits
 from ctrl_delay._base.arrays import Array, slices, time_points
 from ctrl_delay._base.progress import progress_bar
-from ctrl_delay._controllers.forms import FormName
+from ctrl_delay._controllers.forms import FormName, choose
 from ctrl_delay._core import legendre
 from ctrl_delay._running import runs
 from ctrl_delay._running.linear import ticks_at
@@ -19,7 +19,7 @@ from ctrl_delay._team.design import Design, solution_of
 from ._bodies import bodies_of
 from ._flat import FlatDiagram
 from ._network import Actuators, Key, LinkDelays, Plants, Scenario, Signal, build, incoming
-from ._settings import method_for
+from ._settings import TOLERABLE, solver_for
 
 Method = Literal["RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA"]
 
@@ -117,7 +117,7 @@ def simulate(
     rtol : float, optional
         For `scipy.integrate.solve_ivp`. The default follows the form.
     method : str, optional
-        For `scipy.integrate.solve_ivp`. The default follows the stiffness.
+        For `scipy.integrate.solve_ivp`. The default follows the form and the stiffness.
 
     Returns
     -------
@@ -152,7 +152,8 @@ def simulate(
         incoming(team.names, link_delays, times[0]),
     )
     bd = FlatDiagram("network")
-    inputs = build(bd, solution, form, scenario)
+    chosen = choose(solution, form, TOLERABLE)
+    inputs = build(bd, chosen, scenario)
     time = solution.problem.time
     if scenario.has_solver:
         elapsed = times - times[0]
@@ -163,7 +164,10 @@ def simulate(
         end = (ticks[-1] + 1) * time.tick
     if time.discrete:
         limits.STEPS.check(end / time.tick)
-    settings = {"method": method or method_for(solution, end)} | ({"rtol": rtol} if rtol else {})
+    settings = (
+        {"method": method} if method else solver_for(chosen, inputs.accuracy, end, inputs.bends)
+    )
+    settings |= {"rtol": rtol} if rtol else {}
     layout = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
     with progress_bar("simulating", total=end * (1 + 1e-9), bar_format=layout) as bar:
         inputs.probe = probe = _Probe(bd, elapsed, bar)

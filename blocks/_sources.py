@@ -19,7 +19,10 @@ from ._varying import survey
 _STRAIGHT = 1e-12
 
 
-def _bends(times: Array, samples: Array) -> Array:
+def _bends(signal: Disturbance) -> Array:
+    times, samples = signal.times, signal.samples
+    if times is None or samples is None:
+        return NOTHING
     slopes = np.diff(samples) / np.diff(times)
     turns = np.abs(np.diff(slopes)).max(axis=0, initial=0.0) * np.diff(times)[1:]
     return times[1:-1][turns > _STRAIGHT * np.abs(samples).max()]
@@ -38,6 +41,11 @@ class Inputs:
     def sizes(self) -> list[int]:
         return [signal.size for signal in self.signals]
 
+    @property
+    def bends(self) -> int:
+        """How often a signal's samples leave a straight line."""
+        return max(len(_bends(signal)) for signal in self.signals)
+
     def __call__(self, t: float) -> Array:
         return np.concatenate([signal(t) for signal in self.signals])
 
@@ -51,9 +59,9 @@ class Inputs:
                 pieces, edges = survey(values, simstate.tf, signal.times)
                 breaks += [(time, 0) for time in edges]
                 peak += weight * np.abs(pieces.coefficients[:, 0]).max()
-            if signal.times is not None and signal.samples is not None:
+            if signal.samples is not None:
                 # Following each bend through the delays costs more than it saves.
-                breaks += [(time, GENERATIONS) for time in _bends(signal.times, signal.samples)]
+                breaks += [(time, GENERATIONS) for time in _bends(signal)]
                 peak += weight * np.abs(signal.samples).max()
         run = Recorder.of(simstate, self.accuracy.rtol, self.accuracy.floor(peak, simstate.tf))
         run.probe = self.probe

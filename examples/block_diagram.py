@@ -1,4 +1,4 @@
-"""A formation in bdsim, with saturating actuators and one link slower than designed."""
+"""A formation in bdsim, with saturating actuators and one link that is slow and unsteady."""
 
 import matplotlib.pyplot as plt
 import networkx as nx
@@ -16,14 +16,15 @@ save(real.plot(), "block_diagram_network.png")
 save(real.agents["car1"].plot(), "block_diagram_agent.png")
 save(real.agents["car1"].plot(), "block_diagram_agent.svg")
 
-t, start = np.linspace(0, 8, 321), {"car0": [0, 1, 0]}
+t = np.linspace(0, 8, 321)
+start = {"car0": [0, 1, 0]}
 nominal = blocks.simulate(design, t, initial_state=start)
 actual = blocks.simulate(
     design,
     t,
     initial_state=start,
     actuators=lambda u: np.clip(u, -1, 1),
-    link_delays={("car0", "car1"): 0.9},
+    link_delays={("car0", "car1"): lambda t: 0.9 + 0.3 * np.sin(2 * t)},
 )
 
 figure, axes = plt.subplots(3, sharex=True, figsize=(7, 7), layout="constrained")
