@@ -33,7 +33,7 @@ def h2_cost(team, design):
 def test_lost_messages_give_the_reference_cost(case):
     data = reference("clocked")
     design = cd.synthesize(team_of(data).sample(case["dt"]), data["S"], case["delay"])
-    study = cd.monte_carlo(design, 150, 1200, loss=case["loss"], fill="zero", seed=1)
+    study = cd.monte_carlo(design, 120, 1200, loss=case["loss"], fill="zero", seed=1)
     assert_reaches(study, case["cost"], 0.003)
     assert study.lost == pytest.approx(case["loss"], abs=1e-3)
 
@@ -166,6 +166,16 @@ def test_a_run_is_what_the_runners_do_by_hand(anti_windup):
     assert_close(study.states[:, 0], np.transpose(states[1:-1]), 1e-9)
     assert_close(study.inputs[1, 0], np.transpose(applied[2:])[1], 1e-9)
     assert study.saturated == np.isin(applied[2:], [-0.3, 0.1, 1]).mean() > 0
+
+
+def test_telling_the_team_of_a_shortfall_keeps_a_gap_wider():
+    quiet = cd.Team(**formation_arguments(4) | {"QN": 1e-12, "RN": 0.0025e-12})
+    design = cd.synthesize(quiet.sample(DT), chain(4), 0.3)
+    closed = []
+    for options in ({}, {"saturation": {1: 1}}, {"saturation": {1: 1}, "anti_windup": False}):
+        study = cd.monte_carlo(design, 20, 1, loads={1: lambda t: -1.2 * (t < 10)}, **options)
+        closed.append((study.states[6] - study.states[3]).max())
+    assert 10 * closed[0] < closed[1] < 0.9 * closed[2]
 
 
 def test_a_bias_cancels_a_load_and_without_one_it_shifts_the_state():

@@ -36,10 +36,11 @@ def band_plot(time: Array, bands: Sequence[Band], title: str) -> ct.ControlPlot:
     for place in np.ndindex(axes.shape):
         lines[place] = []
     handles = {}
+    alpha = 0.5 / (1 + len(colours))
     for band in bands:
         place = divmod(panels[band.signal], rows)[::-1]
         colour = colours[band.agent]
-        axes[place].fill_between(time, band.low, band.high, color=colour, alpha=0.15, linewidth=0)
+        axes[place].fill_between(time, band.low, band.high, color=colour, alpha=alpha, linewidth=0)
         (line,) = axes[place].plot(
             time, band.middle, color=colour, linewidth=1, label=literal(band.agent)
         )
