@@ -74,8 +74,9 @@ def _operator(
             return NotImplemented
         left, right = (other, self) if reflected else (self, other)
         # The user knows a StateSpace's states, and samples cancel no mode against a delay.
-        keeps_states = isinstance(other, ct.StateSpace) or sampling_period([other])
-        if operation is arithmetic.multiply and keeps_states:
+        # But python-control divides a StateSpace by multiplying it with the inverse.
+        keeps_states = isinstance(other, ct.StateSpace) and model_of(self).divisor is None
+        if operation is arithmetic.multiply and (keeps_states or sampling_period([other])):
             return with_dead_times(combined(arithmetic.series, [left, right]), [right, left])
         return combined(operation, [left, right])
 
@@ -168,7 +169,7 @@ class DelaySystem(ct.LTI):
         """
         s = np.atleast_1d(np.asarray(x, dtype=complex))
         if s.ndim != 1 or not np.isfinite(s).all():
-            raise ValueError("x must be a finite complex number or a vector of them")
+            raise ValueError("x must be 1D or a single number, and finite")
         self._transfer = self._transfer or Transfer(self._model)
         values = np.moveaxis(self._transfer(s), 0, -1)
         if warn_infinite and not np.isfinite(values).all():
