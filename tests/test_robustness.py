@@ -22,10 +22,10 @@ def real_design(dt=None, **settings):
     return cd.synthesize(team.sample(dt) if dt else team, ring(3), LINKS, **settings)
 
 
-def two_axes(coupling):
-    """Agents with two inputs, which only the weight can couple."""
+def two_axes():
+    """Agents with two inputs, which only the weight couples."""
     agent = ct.ss(np.diag([0.5, -1]), np.eye(2), np.eye(2), 0)
-    Q = np.kron([[2, -1], [-1, 2]], [[1, coupling], [coupling, 3]])
+    Q = np.kron([[2, -1], [-1, 2]], [[1, 0.8], [0.8, 3]])
     return cd.synthesize(cd.Team([agent] * 2, Q, np.eye(4), np.eye(2), np.eye(2)), ring(2), 0.2)
 
 
@@ -47,9 +47,7 @@ def at_sign_changes(values, of):
     return of[k] + (of[k + 1] - of[k]) * values[k] / (values[k] - values[k + 1])
 
 
-@pytest.mark.parametrize(
-    "design", [real_design, lambda: real_design(0.1), lambda: two_axes(0), lambda: two_axes(0.8)]
-)
+@pytest.mark.parametrize("design", [real_design, lambda: real_design(0.1), two_axes])
 def test_the_margins_are_those_of_loops_broken_by_hand(design):
     design = design()
     omega = np.geomspace(0.02, 31, 1500)
@@ -62,7 +60,7 @@ def test_the_margins_are_those_of_loops_broken_by_hand(design):
             assert row.delay == pytest.approx(min(phases % (2 * np.pi) / crossovers), rel=1e-3)
         else:
             assert (row.phase, row.delay) == (np.inf, np.inf)
-        if design.team.names[0] == "a":
+        if any(design.team.input_delay):
             assert row.gain_increase == pytest.approx(factors[factors > 1].min(), rel=1e-3)
             below = factors[(factors > 0) & (factors < 1)]
             assert row.gain_decrease == pytest.approx(below.max(initial=0), rel=1e-3)

@@ -13,8 +13,7 @@ from .._base.errors import warn
 from .._base.progress import progress_bar
 from .._base.tables import Table, Tabular
 from .._controllers.physical import load_response
-from .._core import algebra, structure
-from .._core.model import Model
+from .._core import algebra
 from .._numerics.margins import input_margins
 from .._synthesis.reaction import Reaction
 from .._synthesis.solution import Solution
@@ -119,13 +118,6 @@ class Margins(Tabular):
         return Table([_cells(row) for row in self.rows], _HEADINGS, title)
 
 
-def _in_parts(T: Model) -> list[Model]:
-    """Each input's own entry, if that is less work, as it is for the axes of an aircraft."""
-    own = [np.array([k]) for k in range(T.ninputs)]
-    entries = [structure.connected_part(T.part(inputs=k, outputs=k)) for k in own]
-    return min([T], entries, key=lambda parts: sum((p.nstates + p.nw) ** 3 for p in parts))
-
-
 def _rows_of(reaction: Reaction) -> Iterator[InputMargin]:
     agent = reaction.source.agent
     time = reaction.problem.time
@@ -133,8 +125,7 @@ def _rows_of(reaction: Reaction) -> Iterator[InputMargin]:
     # The applied input is -T times a load, with T the complementary sensitivity.
     T = algebra.scaled(load_response(reaction, 1), left=-np.eye(m, n + m, n))
     dt = time.tick if time.discrete else 0.0
-    each = [found for part in _in_parts(T) for found in input_margins(part, dt)]
-    for label, found in zip(agent.inputs, each):
+    for label, found in zip(agent.inputs, input_margins(T, dt)):
         values = asdict(found)
         if (reach := values.pop("reach")) < np.inf:
             warn(
