@@ -120,6 +120,12 @@ def test_the_mean_of_a_noisy_discrete_run_is_the_cost():
     assert np.square(z[:, 100:]).sum(axis=0).mean() == pytest.approx(design.cost, rel=0.08)
 
 
+def test_continuous_noise_has_unit_intensity_on_any_grid():
+    design = cd.synthesize(cd.Team([ct.ss(-1, 1, 1, 0)], 1, 1, 1, 1), [[0]], 0)
+    w = design.simulate(np.arange(4000) * 0.04, seed=0, noise=3).inputs
+    assert w.var() * 0.04 == pytest.approx(9, rel=0.05)
+
+
 def test_followers_react_to_an_initial_state_only_once_they_hear_of_it():
     run = designed({}, graph=chain(3), delay=0.3).simulate([0, 0.29, 1], None, {"a": [1, 0, 0]})
     assert np.abs(run.signals["b.u"][0, :2]).max() < 1e-12
@@ -136,6 +142,7 @@ def test_followers_react_to_an_initial_state_only_once_they_hear_of_it():
         ({"w": np.ones((2, 2))}, "w must have shape"),
         ({"loads": {"a": [1, 2, 3]}}, "load of 'a' must have shape"),
         ({"loads": [1, 2, 3]}, "dict by agent"),
+        ({"w": ct.tf(1, [1, 1])}, "a signal, not a system"),
         ({"noise": -1}, "noise must be"),
     ],
 )

@@ -44,7 +44,7 @@ def _with_offsets(problem: Problem, P: dense.Matrices, loops: dense.LocalLoops) 
 
     w = widened(loops.w)
     d = np.eye(count, w.shape[1], n)
-    offsets = P.offsets[:, is_offset] @ (d + P.direct[is_offset] @ w)
+    offsets = P.offsets[:, is_offset] @ d
     rates = np.vstack([widened(loops.rates), problem.time.constant * d + P.B1[is_offset] @ w])
     return loops._replace(rates=rates).model(
         widened(loops.x),
@@ -140,7 +140,7 @@ def without_drift(problem: Problem) -> tuple[Problem, Array]:
     for agent in problem.agents:
         noise = agent.noise
         is_state = (np.arange(len(noise.B1)) < len(agent.A))[:, None]
-        still = replace(noise, B1=noise.B1 * is_state, direct=noise.direct * is_state)
+        still = replace(noise, B1=noise.B1 * is_state)
         idle[noise.w] |= noise.B1.any(axis=0) & ~(still.B1.any(axis=0) | noise.D21.any(axis=0))
         agents.append(replace(agent, noise=still))
     return replace(problem, agents=tuple(agents)), np.flatnonzero(~idle)
