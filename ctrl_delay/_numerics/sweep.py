@@ -203,7 +203,7 @@ class Sweep:
             low = np.maximum(low, self._at_zero.high)
         done = []
         for depth in range(_DEPTH + 1):
-            limits.FREQUENCIES.check(len(low))
+            limits.FREQUENCIES.check(len(NODES) * len(low))
             error, accurate = self._error(low, high)
             done.append((low[accurate], high[accurate], error[accurate]))
             short = ~accurate & ((high - low <= _SHORTEST * high) | (depth == _DEPTH))
