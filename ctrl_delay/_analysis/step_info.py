@@ -108,7 +108,12 @@ def _accurate(model: Model, modes: Modes, final: Array, request: _Request) -> di
 
 
 def _warn_if_cut_short(
-    model: Model, modes: Modes, final: Array, request: _Request, found: dict[Entry, Info]
+    model: Model,
+    modes: Modes,
+    final: Array,
+    request: _Request,
+    found: dict[Entry, Info],
+    horizon: float,
 ) -> None:
     """Warn if a response that looks settled at the user's final time is not."""
     settled = np.full(final.shape, np.nan)
@@ -122,7 +127,7 @@ def _warn_if_cut_short(
     except LimitError:
         warn("it would take too many steps to check that the response stays settled after timepts")
         return
-    if not all(each.info()["SettlingTime"] <= request.horizon for each in whole.values()):
+    if not all(each.info()["SettlingTime"] <= horizon for each in whole.values()):
         warn(
             "the response leaves the settling band again after the last time point, so these "
             "characteristics hold only up to there. Leave out timepts"
@@ -139,7 +144,7 @@ def _table(model: Model, final: Array, request: _Request) -> dict[Entry, Info]:
     if not (len(modes.growing) or spectrum.jumps_persist):
         found = _accurate(model, modes, final, request)
         if request.horizon is not None:
-            _warn_if_cut_short(model, modes, final, request, found)
+            _warn_if_cut_short(model, modes, final, request, found, request.horizon)
         return found
     if final.size > 1:
         # An unstable mode may show in some entries only.

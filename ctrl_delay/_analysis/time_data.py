@@ -1,7 +1,7 @@
 """What the time responses share: reading their arguments and packaging their results."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
@@ -16,8 +16,8 @@ from .._numerics import responses
 from .._systems.delay_system import DelaySystem, has_delay, listed, select
 from .._systems.operands import model_of
 
-Systems = ct.LTI | Sequence[ct.LTI]
-Responses = ct.TimeResponseData | ct.TimeResponseList
+Systems: TypeAlias = ct.LTI | Sequence[ct.LTI]
+Responses: TypeAlias = ct.TimeResponseData | ct.TimeResponseList
 Selection = int | str | Sequence[int | str] | None
 Signal = ArrayLike | Callable[[float], ArrayLike]
 
@@ -32,7 +32,7 @@ def is_rational(
     systems = listed(sysdata)
     if any(map(has_delay, systems)):
         return False
-    if channel_history is not None and np.any(channel_history):
+    if callable(channel_history) or (channel_history is not None and np.any(channel_history)):
         raise ValueError("the system has no delay that channel_history could fill; leave it out")
     if not all(isinstance(sys, ct.LTI) and sys.isctime() for sys in systems):
         return True

@@ -247,7 +247,7 @@ def initial_response(
         signals = free_response(model, times, initial_state, history, channel_history, rtol)
         issiso = sys.issiso() or (output_indices is not None and len(rows) == 1)
         options = {"issiso": issiso, "trace_types": ["initial"], "return_x": return_states}
-        return as_data(sys, "initial", times, signals, rows, **options, **shape)
+        return as_data(sys, "initial", times, signals, rows, None, **options, **shape)
 
     return for_each(sysdata, respond, rtol)
 

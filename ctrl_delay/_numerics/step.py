@@ -131,11 +131,11 @@ class _Stage:
         self._size = self._first_w + model.nw
         rates = np.hstack([model.A[states], model.B[states]])
         rates[:, states] = 0
-        (self._drives,) = rates.any(axis=0).nonzero()
+        self._drives = np.flatnonzero(rates.any(axis=0))
         if len(states):
             self._dynamics = _Dynamics(model.A[np.ix_(states, states)], rates[:, self._drives])
         readout = np.hstack([model.C[rows], model.D[rows]])
-        (self._reads,) = readout.any(axis=0).nonzero()
+        self._reads = np.flatnonzero(readout.any(axis=0))
         self._readout = readout[:, self._reads].T
         self.modes = self._dynamics.modes if len(states) else np.zeros(1)
         self._operators: dict[str, Array] = {}

@@ -38,13 +38,13 @@ def parts(model: Model, inputs: Array, states: Array | None = None) -> Iterator[
     from_states = np.arange(len(from_inputs))[:, None] == states
     reached = linalg.reachable(model.couplings[:-1, :-1], np.hstack([from_inputs, from_states]))
     for sources in _sharing(model, reached[n:]):
-        (nodes,) = reached[:, sources].any(axis=1).nonzero()
+        nodes = np.flatnonzero(reached[:, sources].any(axis=1))
         own_inputs = inputs[sources[: len(inputs)]]
         own_states = nodes[nodes < n]
         channels = nodes[nodes >= n] - n
         drives = np.r_[own_inputs, model.ninputs + model.ports(channels)[1]]
         reads = np.hstack([model.Cy[:, own_states], model.D[: model.noutputs, drives]])
-        (outputs,) = reads.any(axis=1).nonzero()
+        outputs = np.flatnonzero(reads.any(axis=1))
         part = model.part(states=own_states, outputs=outputs, inputs=own_inputs, channels=channels)
         starts = np.isin(own_states, states[sources[len(inputs) :]])
         yield Part(part, own_inputs, outputs, own_states, starts)

@@ -61,7 +61,7 @@ def edge_jumps(edges: Array, pieces: Array, terms: int) -> Array:
 
 def compact(matrix: Array) -> Array:
     """The matrix in the storage that multiplies faster."""
-    is_sparse = matrix.size > max(_SPARSE_ENTRIES, 10 * np.count_nonzero(matrix))
+    is_sparse = matrix.size > max(_SPARSE_ENTRIES, 10 * int(np.count_nonzero(matrix)))
     return scipy.sparse.csr_array(matrix) if is_sparse else matrix
 
 
