@@ -14,7 +14,7 @@ REQUESTS = {
     "characteristic roots": "cd.feedback(cd.delay(1) / s).poles(10**7)",
     "stored numbers": "cd.step_response(cd.delay(1) / (s + 1), 5, timepts_num=10**10)",
     "200,000,000": "cd.step_response(cd.delay(1) / (s + 1), 5, timepts_num=90_000_000)",
-    "Ask for fewer points": "cd.step_response(cd.delay(1), np.linspace(0, 5, 90_000_000))",
+    "Ask for fewer points": "cd.step_response(cd.delay(1), np.zeros(90_000_000))",
     "polynomial pieces": "cd.forced_response(cd.delay(1), [0, 9], lambda t: np.sin(1e9 * t))",
     "one Riccati equation": "cd.pade_design(formation(40), ring(40), 0.3, 200)",
     "one picture": "cd.synthesize(formation(41), np.eye(41), 0).realize().plot()",

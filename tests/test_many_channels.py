@@ -140,6 +140,12 @@ def test_a_stable_output_keeps_its_digits_beside_an_unstable_one():
     assert_close(y[2, 449:], ct.forced_response(1 / (s + 1) ** 9, t, np.sin(t)).outputs[:152], TOL)
 
 
+def test_a_small_oscillation_is_resolved_beside_a_huge_state():
+    t = np.linspace(0, 60, 61)
+    system = cd.combine_tf([[1 / (s - 1)], [400 / (s * s + 400)]]) * cd.delay(1)
+    assert_close(cd.step_response(system, t).outputs[1, 0, 1:], 1 - np.cos(20 * t[:-1]), TOL)
+
+
 def test_the_jumps_of_an_input_are_foreseen(monkeypatch):
     from ctrl_delay._numerics.step import Step
 
