@@ -142,7 +142,8 @@ def test_a_stable_output_keeps_its_digits_beside_an_unstable_one():
 
 def test_a_small_oscillation_is_resolved_beside_a_huge_state():
     t = np.linspace(0, 60, 61)
-    system = cd.combine_tf([[1 / (s - 1)], [400 / (s * s + 400)]]) * cd.delay(1)
+    A = [[0, 0, 20], [0, 1, 0], [-20, 0, 0]]
+    system = ct.ss(A, [[0], [1], [20]], [[0, 1, 0], [1, 0, 0]], 0) * cd.delay(1)
     assert_close(cd.step_response(system, t).outputs[1, 0, 1:], 1 - np.cos(20 * t[:-1]), TOL)
 
 
