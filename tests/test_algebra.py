@@ -10,6 +10,7 @@ import scipy.linalg
 from support import assert_close, assert_same_roots, s
 
 import ctrl_delay as cd
+from ctrl_delay._base import linalg
 
 POINTS = np.array([0.3j, 2 + 1j, -0.4 + 5j, 40j])
 E = np.exp(-POINTS)
@@ -114,6 +115,19 @@ def test_non_causal_results_are_refused():
         cd.step_response(s * cd.delay(1))
     with pytest.raises(ValueError, match="ill-posed"):
         cd.feedback(cd.delay(1) - 1)
+
+
+def test_paths_of_a_large_system_that_cancel_to_rounding_leave_no_delay():
+    unit = np.eye(250)
+    gains = np.hstack([0.1 * unit, 0.2 * unit, -0.3 * unit])
+    assert (gains * (np.vstack([unit] * 3) * cd.delay(1, 250))).delays.size == 0
+
+
+def test_exponential_of_many_small_blocks():
+    blocks = np.random.default_rng(0).normal(size=(20, 3, 3)) * np.outer([1, 1e3, 1], [1, 1e-3, 1])
+    expected = scipy.linalg.block_diag(*scipy.linalg.expm(0.7 * blocks))
+    flow = linalg.expm(scipy.linalg.block_diag(*blocks), 0.7)
+    assert flow == pytest.approx(expected, rel=1e-9)
 
 
 def test_removable_singularities_have_their_limits():

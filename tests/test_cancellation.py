@@ -117,7 +117,7 @@ def test_factor_after_the_slash_cancels_too(spelling):
     assert_close(spelling(P, C).poles(6)[:5], cd.feedback(P * C).poles(6)[:5], 1e-9)
 
 
-@pytest.mark.parametrize("form", [ct.tf])
+@pytest.mark.parametrize("form", [ct.tf, ct.ss])
 def test_unstable_plant_cancels_in_either_form_and_beside_the_inverse(form):
     P = form(1 / (s - 1))
     C = form(3 + 1 / s)
@@ -194,6 +194,7 @@ def test_minreal_takes_a_tolerance_and_keeps_the_names(capsys):
         cd.minreal(system, -1)
 
 
-def test_minreal_keeps_a_fast_mode_that_only_a_huge_kernel_could_replace():
-    system = (s + 50) / (s + 1) * d(1) / (s + 50)
-    assert_close(cd.minreal(system, verbose=False)(POINTS), system(POINTS), 1e-12)
+@pytest.mark.parametrize("rate", [50, 700, 5000])
+def test_minreal_is_accurate_for_a_mode_far_faster_than_the_delay(rate):
+    system = cd.series((s + rate) / (s + 1), 1 + d(1), 1 / (s + rate))
+    assert_close(cd.minreal(system, verbose=False)(POINTS), system(POINTS), 1e-11)

@@ -112,6 +112,9 @@ def test_roots_that_the_pade_model_misses_are_counted_and_found(monkeypatch):
 
     monkeypatch.setattr(roots, "_pade_roots", all_but_the_first)
     assert_same_list(cd.feedback(cd.delay(1) / s).poles(6), lambert_roots(0, 1, 1, 3), 1e-10)
+    monkeypatch.setattr(roots, "_dips", lambda *arguments: np.zeros(0, complex))
+    with pytest.raises(cd.AccuracyError, match="could not all be located"):
+        cd.feedback(cd.delay(1) / s).poles(6)
 
 
 @pytest.mark.parametrize("states", ["chain", "dense"])
@@ -168,7 +171,15 @@ def test_shifted_model_is_the_transfer_function_at_a_shifted_frequency(from_end)
 
 @pytest.mark.parametrize(
     ("gain", "stable"),
-    [(1.57, True), (np.pi / 2, False), (1.571, False), (-1e-6, False), (1e-6, True)],
+    [
+        (1.57, True),
+        (np.pi / 2, False),
+        (1.571, False),
+        (-1e-6, False),
+        (1e-6, True),
+        (np.pi / 2 - 5e-13, False),
+        (np.pi / 2 - 1e-10, True),
+    ],
 )
 def test_stability_boundary_of_the_integrator_loop(gain, stable):
     assert cd.is_stable(cd.feedback(gain * cd.delay(1) / s)) is stable

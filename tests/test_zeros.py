@@ -1,5 +1,7 @@
 """Zeros against closed forms: none invented, none dropped, each with its multiplicity."""
 
+import dataclasses
+
 import control as ct
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from root_lists import SEEDS, assert_same_list
 from support import s
 
 import ctrl_delay as cd
+from ctrl_delay._numerics import finite, zeros
 
 d = cd.delay
 LAG = d(1) / (s + 1)
@@ -37,6 +40,8 @@ def in_dense_states(system, seed=0):
         (lambda: (s + 1) ** 4 / (s + 2) ** 5 * d(1), [-1] * 4),
         (lambda: (s + 1) ** 8 / (s + 2) ** 9 * d(1), [-1] * 8),
         (lambda: (1e-6 * s + 1) ** 3 / (s + 1) ** 4 * d(1), [-1e6] * 3),
+        (lambda: (1e-9 * s + 1) ** 2 / (s + 1) ** 3 * d(1), [-1e9] * 2),
+        (lambda: 1e-20 * (s - 100) / (s + 1) ** 3 * d(1), [100]),
         (lambda: (s + 1) * (s + 1.0001) / (s + 2) ** 2 * d(1), [-1, -1.0001]),
         (lambda: in_dense_states((s + 3) / (s + 1) ** 3 / (s + 5) ** 2) * d(1e-4), [-3]),
         (lambda: (1 + d(1)) ** 3, [*chain(0, 1, 4)] * 3),
@@ -77,6 +82,47 @@ def test_zeros_of_matrices_of_any_shape_and_rank(rows, factor, expected):
     assert_same_list(system.zeros(), expected, 1e-9)
 
 
+def test_rounding_in_a_loops_output_matrix_does_not_spoil_its_zeros():
+    plant = ct.ss(
+        [[-1, 1, 0.3], [0.2, -2, 1], [0.1, 0.7, -3]], [[1e-17], [0], [1]], [[1, 0.4, 1e-17]], 0
+    )
+    # Without the two tiny entries the numerator is 0.7 s + 2.024.
+    expected = [-2.024 / 0.7, *chain(-np.log(2), 1, 12)]
+    assert_same_list((cd.feedback(plant * d(1)) * (1 + 0.5 * d(1))).zeros(), expected, 1e-9)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_rounding_in_python_controls_realization_invents_no_zeros(seed):
+    rng = np.random.default_rng(seed)
+    plant = ct.ss((s + 3) / ct.tf(np.poly(-rng.uniform(0.3, 5, rng.integers(3, 7))), 1))
+    for system in (plant * d(1), d(1) * in_dense_states(plant), cd.feedback(plant * d(1))):
+        assert_same_list(system.zeros(), [-3], 1e-6)
+
+
+def test_inverse_that_is_not_accurate_is_not_used(monkeypatch):
+    invert = zeros.inverted
+
+    def spoilt(*arguments):
+        inverse = invert(*arguments)
+        return dataclasses.replace(inverse, D=1.001 * inverse.D)
+
+    monkeypatch.setattr(zeros, "inverted", spoilt)
+    assert_same_list(cd.feedback(1, d(1) / (s + 2)).zeros(), [-2], 1e-12)
+
+
+def test_zeros_that_no_guess_leads_to_come_from_the_contour(monkeypatch):
+    monkeypatch.setattr(finite, "frozen_zeros", lambda pencil: np.zeros(0, complex))
+    expected = np.array([-3, 1 + 2j, 1 - 2j])
+    estimates = []
+    estimate = zeros._missing_guesses
+    monkeypatch.setattr(
+        zeros, "_missing_guesses", lambda *a: estimates.append(estimate(*a)) or estimates[-1]
+    )
+    system = ct.tf(np.poly(expected).real, np.poly([-1, -2, -4, -5])) * d(1)
+    assert_same_list(system.zeros(), expected, 1e-12)
+    assert_same_list(estimates[0], expected, 0.2)
+
+
 def test_hundreds_of_zeros_of_a_moving_average():
     expected = 2j * np.pi * np.r_[-150:0, 1:151]
     assert_same_list(cd.FIR(0, 1, 1, 1.0).zeros(300), expected, 1e-12)
@@ -110,20 +156,20 @@ def random_roots(rng, count):
 def test_random_loops_have_the_zeros_of_their_formulas(seed):
     rng = np.random.default_rng(seed)
     unit = 10 ** rng.uniform(-4, 4)
-    zeros = unit * random_roots(rng, rng.integers(3))
-    poles = unit * random_roots(rng, len(zeros) + 1)
-    gain = unit ** (len(poles) - len(zeros)) * 10 ** rng.uniform(-1, 1)
+    roots = unit * random_roots(rng, rng.integers(3))
+    poles = unit * random_roots(rng, len(roots) + 1)
+    gain = unit ** (len(poles) - len(roots)) * 10 ** rng.uniform(-1, 1)
     tau = 10 ** rng.uniform(-2, 1.5) / unit
-    loop = ct.tf(gain * np.atleast_1d(np.poly(zeros)).real, np.poly(poles).real) * d(tau)
-    assert_same_list(loop.zeros(), zeros, 1e-6)
-    assert_same_list(cd.feedback(loop).zeros(), zeros, 1e-6)
+    loop = ct.tf(gain * np.atleast_1d(np.poly(roots)).real, np.poly(poles).real) * d(tau)
+    assert_same_list(loop.zeros(), roots, 1e-6)
+    assert_same_list(cd.feedback(loop).zeros(), roots, 1e-6)
     assert_same_list(cd.feedback(1, loop).zeros(), poles, 1e-6)
     tall = cd.combine_tf([[d(2 * tau)], [unit / (s + 0.77 * unit)]]) * loop
-    assert_same_list(tall.zeros(), zeros, 1e-6)
+    assert_same_list(tall.zeros(), roots, 1e-6)
 
     weight = 10 ** rng.uniform(-2, 2)
     gap = 10 ** rng.uniform(-1, 1) / unit
     found = (cd.feedback(loop) * (1 + weight * d(gap))).zeros(12)
-    expected = np.r_[zeros, chain(np.log(weight) / gap, gap, 40)]
+    expected = np.r_[roots, chain(np.log(weight) / gap, gap, 40)]
     assert len(found) >= 12
     assert_same_list(found, expected[np.abs(expected) < np.abs(found).max() * (1 + 1e-6)], 1e-6)

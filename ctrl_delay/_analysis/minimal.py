@@ -13,8 +13,8 @@ def minreal(sys: ct.LTI, tol: float | None = None, verbose: bool = True) -> ct.L
     """The system without the modes that its transfer function hides, as `control.minreal`.
 
     A mode that delays cancel becomes an FIR block, which is how such a system must be built to be
-    stable. A mode that dies out within a delay may stay, and so may the roots of a loop that
-    the system holds twice.
+    stable. A mode that is hundreds of times as fast as a delay may stay, and so may the roots of a
+    loop that the system holds twice.
 
     Parameters
     ----------

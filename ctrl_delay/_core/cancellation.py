@@ -21,10 +21,6 @@ _LARGEST_FORMULA = 300
 # A mode with less damping than this is on the imaginary axis.
 _UNDAMPED = 1e-10
 
-# A mode that decays by more than e to this power over a delay cannot be eliminated across it:
-# the kernel that replaces it would span too many digits.
-_MOST_DECAY = 10.0
-
 
 def is_formula(model: Model) -> bool:
     """Whether the model is small enough to be searched for modes that cancel."""
@@ -136,9 +132,6 @@ def minimal(model: Model, rtol: float = hidden.CANCELS, *, keep_stable: bool = F
         modes = modes[~_decays(modes)]
     for mode in modes[modes.imag >= 0]:
         if (smaller := hidden.without_mode([model], mode, rtol)) is None:
-            continue
-        is_fast = -mode.real * model.delays.max(initial=0) > _MOST_DECAY
-        if is_fast and set(smaller.channels) - set(model.channels):
             continue
         pair = np.array([mode, mode.conj()] if mode.imag else [mode])
         model = replace(smaller, cancelled=spectra.without(model.cancelled, pair))

@@ -24,6 +24,9 @@ from .model import Model
 # of a computed mode, and is far below any mismatch that a user would intend.
 CANCELS = 1e-11
 
+# A delay's gain at a fast mode can be so large that products of entries overflow.
+_HUGE = 1e100
+
 
 def equations(model: Model, mode: complex, gains: Array | float = 1.0) -> tuple[Array, Array]:
     """The equations for `[x; w]` on `[x; w; u]` at `s = mode`, and the sizes of their terms.
@@ -48,7 +51,7 @@ def constraints(model: Model, mode: complex, rtol: float = CANCELS) -> list[Arra
     """A vector `[v, h]` for each independent copy of a mode that the input cannot excite."""
     with np.errstate(all="ignore"):
         N, size = equations(model, mode)
-    if not model.nstates or not np.isfinite(N).all():
+    if not model.nstates or not size.max() < _HUGE:
         return []
     vectors = eliminate(N, size, rtol).null_vectors
     parts = (_real(y[: model.nstates] * model.state_scale, mode) for y in vectors)

@@ -13,6 +13,9 @@ from .pencil import Pencil
 # What changing every coefficient by this fraction could bring about is taken for rounding.
 ROUNDING = 1e-12
 
+# An entry this small beside its row or column may be a zero that a change of states has blurred.
+_BLURRED = 1e-13
+
 # Real parts, in units of one over a delay, at which a term of any size comes to the fore.
 _DEPTHS = np.array([0.0, 1, -1, 6, -6, 30, -30, 150, -150, 600, -600])
 
@@ -72,3 +75,27 @@ def frozen_zeros(pencil: Pencil) -> Array:
     if not count:
         return np.zeros(0, complex)
     return unit * scipy.linalg.eigvals(A[:count, :count], E[:count, :count])
+
+
+def _blur(pencil: Pencil, s: Array) -> Array:
+    """How much the determinant's logarithm owes to entries that may be blurred zeros."""
+    size = np.abs(pencil.constant) + np.abs(pencil.delayed)
+    beside = np.maximum.outer(size.max(axis=1), size.max(axis=0))
+    blurred = (size > 0) & (size < _BLURRED * beside) & (pencil.rate == 0)
+    if not blurred.any() or not len(s):
+        return np.zeros(len(s))
+    M = np.array([pencil.at(point, frozen(pencil))[0] for point in s])
+    with np.errstate(all="ignore"):
+        return np.abs(np.linalg.slogdet(M)[1] - np.linalg.slogdet(M * ~blurred)[1])
+
+
+def without_rounding(pencil: Pencil, zeros: Array) -> Array:
+    """The zeros less those that rounding has brought in from infinity."""
+    far = np.abs(zeros) > corner_frequencies(pencil.model).max()
+    beside = np.abs(zeros[far]) * (0.9 + 1.7j)
+    is_noise = ~(ROUNDING * pencil.condition(beside, frozen(pencil)) < 1)
+    # Small entries that matter on the system's own scales are meant.
+    if far.any() and (_blur(pencil, generic_points(pencil.model)) < np.sqrt(ROUNDING)).all():
+        is_noise |= ~(_blur(pencil, beside) < 0.5)
+    far[far] = is_noise
+    return zeros[~far]

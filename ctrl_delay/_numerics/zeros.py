@@ -118,12 +118,8 @@ def _frozen_zeros(pencil: Pencil, sharper: Pencil) -> Array:
     sigma = finite.frozen(pencil)
     f = Function(partial(sharper.log_determinant, sigma=sigma), _floor(pencil.model), 0.0)
     guesses = finite.frozen_zeros(pencil)
-    guesses = guesses[np.isfinite(guesses)]
+    guesses = finite.without_rounding(pencil, guesses[np.isfinite(guesses)])
     corners = corner_frequencies(pencil.model)
-    # A zero so far out that the whole determinant is rounding there belongs at infinity.
-    beside = (np.abs(guesses) + f.floor) * (0.9 + 1.7j)
-    is_noise = ~(finite.ROUNDING * pencil.condition(beside, sigma) < 1)
-    guesses = guesses[~(is_noise & (np.abs(guesses) > corners.max()))]
     last = np.abs(guesses).max(initial=0.0)
     for radius in (4 * max(last, corners.max()), 1.5 * last + f.floor):
         if circle := _circle(f, radius):
