@@ -172,6 +172,18 @@ def test_only_what_depends_on_a_delay_is_coloured(case, green, yellow):
     assert filled(figure, YELLOW) == sorted(yellow.split())
 
 
+@pytest.mark.parametrize(("form", "dt"), [("paper", 0), ("innovation", 0), ("innovation", 0.1)])
+def test_exactly_the_green_parts_change_with_the_delay(form, dt):
+    team = formation(2).sample(dt) if dt else formation(2)
+    short, long = (
+        diagrams(cd.synthesize(team, ring(2), delay).realize(form).agents[0])[0]
+        for delay in (0.2, 0.3)
+    )
+    for parts in zip(short.diagram.parts, long.diagram.parts, strict=True):
+        one, other = (part.block.system(0.3 + 1.1j) for part in parts)
+        assert np.allclose(one, other, 1e-9, 0) == (short.fill(parts[0]) != GREEN), parts[0].kind
+
+
 def test_shares_blocks_and_both_directions_have_names_of_their_own():
     assert set(texts(picture_of("reach"))) >= {
         *("from agent0", "its message[2:3]", "link: 0.2 s", r"$m_\mathrm{in}$"),

@@ -49,14 +49,13 @@ def _piece(
     if isinstance(output, str):
         assert isinstance(element, Model)
         output = Signal(whole.outputs[0].agent, output, range(element.noutputs))
-    block = replace(whole, role="gain", element=element, inputs=(source,), outputs=(output,))
-    return Part(kind, block)
+    return Part(kind, Block(whole.name, "gain", element, (source,), (output,), whole.time))
 
 
 def _sum(kind: str, whole: Block, terms: Sequence[tuple[Signal, float]], total: Signal) -> Part:
     element = Model.static(np.hstack([sign * np.eye(len(total)) for _, sign in terms]))
     inputs = tuple(signal for signal, _ in terms)
-    return Part(kind, replace(whole, role="sum", element=element, inputs=inputs, outputs=(total,)))
+    return Part(kind, Block(whole.name, "sum", element, inputs, (total,), whole.time))
 
 
 def _from_state_input(A: Array, C: Array) -> Model:

@@ -13,6 +13,9 @@ from .._base.arrays import Array
 PAGE = np.array([120.0, 76.0])
 HEAD = 1.0
 
+# Even a few nodes spread over this fraction of the page's width or height.
+_LEAST_FILLED = 0.27
+
 # The points of a line, and those of them at which a label is tried, from the middle outwards.
 _POINTS = 41
 _LABEL_POINTS = (20, 17, 23, 14, 26, 11, 29, 8, 32)
@@ -172,6 +175,7 @@ def as_boxes(
     largest = _filling_scale(points)
     if scale > largest:
         return None
+    scale = max(scale, largest * _LEAST_FILLED if len(points) > 1 else 0)
     for factor in (1, 1.2, 1.45, 1.75, 2.1):
         nodes = Nodes(points * min(scale * factor, largest), box / 2)
         found = _arranged(nodes, ends, paired, sizes, HEAD)
@@ -185,6 +189,7 @@ def as_discs(points: Array, ends: Array, paired: Array) -> Arrangement:
     """Small discs that fill the page, with no labels on the lines."""
     centres = points * _filling_scale(points)
     steps = np.linalg.norm(_steps_to_neighbours(centres), axis=1).reshape(len(points), -1)
-    spacing = float(np.median(steps[:, 0]))
+    # Nodes that lie in tight pairs must not shrink all discs to nothing.
+    spacing = max(float(np.median(steps[:, 0])), 0.2 * np.sqrt(PAGE.prod() / len(points)))
     nodes = Nodes(centres, np.full(2, min(0.15 * spacing, 0.7)), are_discs=True)
     return _arranged(nodes, ends, paired, np.zeros(ends.shape), min(0.22 * spacing, HEAD))
