@@ -85,6 +85,13 @@ def test_the_loop_loses_stability_at_its_gain_and_delay_margins():
     assert before < 1 < after
 
 
+def test_a_discrete_gain_margin_may_lie_at_the_nyquist_frequency():
+    G = ct.ss(0.9, 1, 1, 0, True)
+    design = cd.synthesize(cd.Team([G], 1, 0.1, 1, 0.1), [[0]], 0)
+    L = -design.controller * G
+    assert design.margins()[0].gain_increase == pytest.approx(-1 / L(-1).real)
+
+
 def test_the_margins_show_as_a_table():
     team = cd.Team([ct.ss(1, 1, 1, 0)] * 2, np.eye(2), np.eye(2), 1, 1, names=["<a>", "b"])
     design = cd.synthesize(team, np.eye(2), 0)

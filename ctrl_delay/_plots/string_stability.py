@@ -92,7 +92,7 @@ def _frequencies(reaction: Reaction, omega: ArrayLike | None) -> Array:
         return given
     modes = reaction.last.modes
     rates = np.abs(modes - 1) / time.tick if time.discrete else np.abs(modes)
-    high = min(20 * np.median(rates), nyquist)
+    high = min(5 * np.median(rates), nyquist)
     return np.geomspace(min(rates.min() / 20, high / 100), high, _POINTS)
 
 
