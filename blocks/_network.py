@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import bdsim
 import control as ct
@@ -33,10 +33,12 @@ from .subsystems import Agent
 
 Key = str | int
 Signal = ArrayLike | Callable[[float], ArrayLike]
-Plant = Callable[[float, Array, Array], ArrayLike] | ct.NonlinearIOSystem | Literal["continuous"]
-Plants = Plant | Sequence[Plant | None] | Mapping[Key, Plant]
-Actuator = Callable[[Array], ArrayLike] | ct.LTI
-Actuators = Actuator | Sequence[Actuator | None] | Mapping[Key, Actuator]
+Plant: TypeAlias = (
+    Callable[[float, Array, Array], ArrayLike] | ct.NonlinearIOSystem | Literal["continuous"]
+)
+Plants: TypeAlias = Plant | Sequence[Plant | None] | Mapping[Key, Plant]
+Actuator: TypeAlias = Callable[[Array], ArrayLike] | ct.LTI
+Actuators: TypeAlias = Actuator | Sequence[Actuator | None] | Mapping[Key, Actuator]
 LinkDelays = Mapping[tuple[Key, Key], Seconds]
 
 

@@ -1,7 +1,7 @@
 """State-space blocks for vector signals."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
@@ -15,7 +15,7 @@ from ctrl_delay._systems.operands import model_of, state_space
 from ._arguments import system_from
 from ._ports import VectorBlock, port_sizes
 
-System = ct.LTI | ArrayLike | Mapping[str, ArrayLike]
+System: TypeAlias = ct.LTI | ArrayLike | Mapping[str, ArrayLike]
 
 
 def continuous_model(sys: System) -> Model:

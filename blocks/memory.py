@@ -151,7 +151,8 @@ class Delay(MemoryBlock):
             size = tau.ninputs
         self._follows_input = size is None
         if size is None:
-            size = int(np.size(history(0.0) if is_function(history, "history") else history))
+            now: Any = history(0.0) if is_function(history, "history") else history
+            size = int(np.size(now))
             self._follows_input = size == 1
         sizes = [whole_number(entry, "size", least=1) for entry in np.ravel(size)]
         super().__init__(sizes, sizes, history, **blockargs)
