@@ -18,7 +18,7 @@ from ctrl_delay._systems.delay_system import as_system
 from ctrl_delay._systems.operands import model_of, repeated
 
 from ._bodies import Body, is_on_clock, require_size
-from ._clocked import ClockedVectorBlock, Sampler
+from ._clocked import ClockedVectorBlock, CountingBlock, Sampler
 from ._elements import Factory
 from ._ports import NOTHING, PortsBlock, VectorBlock, feed
 from .subsystems import DelaySystem
@@ -39,6 +39,23 @@ class MapBlock(VectorBlock):
 
     def respond(self, t: float, u: Array, x: Array) -> Array:
         return np.array(self._function(t, u), float).ravel()
+
+
+class DiscreteMapBlock(CountingBlock):
+    """`y = function(t, u)`, where t is the time of the last tick."""
+
+    def __init__(
+        self,
+        function: Callable[[float, Array], Array],
+        insizes: list[int],
+        size: int,
+        **blockargs: Any,
+    ) -> None:
+        self._function = function
+        super().__init__(insizes, [size], **blockargs)
+
+    def respond(self, t: float, u: Array, x: Array) -> Array:
+        return self._function(x[0] * self.T, u)
 
 
 class _DynamicsBlock(PortsBlock):
@@ -191,9 +208,12 @@ class Surroundings:
         def measure(t: float, given: Array) -> Array:
             return np.ravel(sensor(t, given[:n])) + noise.dot(given[n:])
 
-        block = MapBlock(measure, [n, D21.shape[1]], p, **self.make.named("sensor"))
-        y = self._with_noise(block, x)
-        if self.make.clock and not self.body.discrete:
+        sizes = [n, D21.shape[1]]
+        if self.body.discrete:
+            block = DiscreteMapBlock(measure, sizes, p, **self.make.clocked("sensor"))
+            return self._with_noise(block, x)
+        y = self._with_noise(MapBlock(measure, sizes, p, **self.make.named("sensor")), x)
+        if self.make.clock:
             y = feed(Sampler(p, **self.make.clocked("sampler")), [y])[0]
         return self._plus_mean_noise(y, D21) if is_averaged else y
 

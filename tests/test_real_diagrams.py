@@ -95,6 +95,15 @@ def test_a_team_stated_in_discrete_time_takes_plants_of_either_kind():
         blocks.simulate(design, T, plants=CART.sample(0.2))
 
 
+def test_a_discrete_plant_is_told_the_time_of_its_sample():
+    design = cd.synthesize(pair().sample(0.1), chain(2), 0.2)
+    sizes = {"states": 2, "inputs": 1, "outputs": 1}
+    timer = ct.nlsys(lambda t, x, u, p: [t, 0], lambda t, x, u, p: [t], dt=0.1, **sizes)
+    run = blocks.simulate(design, T + 3, plants={"lead": timer})
+    assert_close(run.signals["lead.y"][0], T + 3, 1e-12)
+    assert_close(run.signals["lead.x"][0, 1:], T[:-1] + 3, 1e-12)
+
+
 def test_a_discrete_agent_runs_in_a_diagram_of_the_users_own():
     design = cd.synthesize(pair().sample(0.1), chain(2), 0.2)
     bd = blocks.network_diagram(design).runtime.blockdiagram()
