@@ -22,7 +22,7 @@ _FLOOR = 1e-15
 _FLOOR_IF_TOUCHING = 1e-3
 
 # The same at each input of a large loop, where it would cost much and tell little.
-_FLOOR_AT_INPUT = 1e-4
+_FLOOR_AT_INPUT = 1e-3
 
 # A disk of gains this close to a half plane is one, within the accuracy of its size.
 _HALF_PLANE = 1e-9
@@ -127,7 +127,7 @@ class InputMargins:
     """The margins at one input with all other loops closed.
 
     The loop stays stable for gains between the factors `gain_decrease` and `gain_increase`; they
-    are 0 and infinite beyond 80 dB. `phase` is in degrees at the frequency `crossover`, and `delay`
+    are 0 and infinite beyond 60 dB. `phase` is in degrees at the frequency `crossover`, and `delay`
     in seconds. `disk` is the balanced disk margin, which covers `disk_gain` decibels or
     `disk_phase` degrees. All is proven below the frequency `reach`, which is infinite at best.
     """
