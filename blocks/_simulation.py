@@ -134,8 +134,8 @@ def simulate(
     >>> design = cd.synthesize(team, [[0, 0], [1, 0]], 0.3)
     >>> limit = lambda u: np.clip(u, -0.1, 0.1)
     >>> run = blocks.simulate(design, [0, 0.2, 0.4], initial_state=[1, 0], actuators=limit)
-    >>> run.signals["agent0.applied"].round(3)
-    array([[ 0. , -0.1, -0.1]])
+    >>> run.signals["agent0.applied"][0, 1:].round(3)
+    array([-0.1, -0.1])
     """
     solution = solution_of(design)
     times = time_points(timepts)

@@ -35,8 +35,11 @@ for k, name in enumerate(team.names):
         axes[1].plot(t, run.signals[f"{name}.applied"][0], **line)
 for run, style in ((nominal, "C1--"), (actual, "C1-")):
     axes[2].plot(t, run.signals["car1.nu_tilde_from_car0"][0], style)
-axes[0].set(ylabel="Position error [m]", title="car0 starts 1 m/s too fast (dashed: as designed)")
+axes[0].set(ylabel="Position error [m]", title="car0 starts 1 m/s too fast")
 axes[0].legend()
+axes[1].plot([], [], "k--", label="as designed")
+axes[1].plot([], [], "k-", label="limited actuators, and a slow link to car1")
+axes[1].legend()
 axes[1].set(ylabel="Applied command [m/s²]")
 axes[2].set(ylabel="What car1 hears [m/s²]", xlabel="Time [s]")
 save(figure, "block_diagram_response.png")
