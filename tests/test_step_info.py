@@ -221,6 +221,11 @@ def test_jumps_and_finite_responses():
     assert_info(cd.step_info(cd.feedback(0.9 * d(1))), SettlingTime=38, SettlingMin=0.09)
 
 
+def test_the_peak_time_of_a_response_that_never_overshoots():
+    assert_info(cd.step_info(d(1) / (s + 1)), 1e-4, PeakTime=1 + np.log(1e8))
+    assert_info(cd.step_info(((1 - d(1)) / s) ** 2), PeakTime=2)
+
+
 def test_a_late_hump_is_waited_for():
     # The two slow modes cancel at first, and are far smaller than their sum's terms.
     hump = 0.2 * np.e * 1e3 * s / (1e3 * s + 1) ** 2

@@ -234,7 +234,7 @@ def step_info(
         `RiseTime`, `SettlingTime`, `SettlingMin`, `SettlingMax`, `Overshoot` and `Undershoot` (in
         percent), `Peak`, `PeakTime` and `SteadyStateValue`; by output and input if there are
         several. A response without a final value has NaN, and an infinite peak. One that only
-        approaches its peak has a `PeakTime` by which it is there to within `rtol`.
+        approaches its peak has for `PeakTime` the time when it comes within 1e-8 of it.
 
     Warns
     -----

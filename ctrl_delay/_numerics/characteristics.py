@@ -23,6 +23,11 @@ _NEARLY_REAL = 1e-3
 _LAST_PART = 1 / 3
 _PADDING = 0.25
 
+# A response that only approaches its final value has peaked once it is within the second of these
+# fractions. It is known by needing a good share of the time between them to get to rounding.
+_APPROACH = (1e-4, 1e-8)
+_SLOW_APPROACH = 0.15
+
 # What python-control gives for a response without a final value.
 UNSETTLED = {
     "RiseTime": np.nan,
@@ -155,7 +160,13 @@ class StepCharacteristics:
         later = min(curve.times.searchsorted(curve.times[knot], "right"), len(sizes) - 1)
         if not curve.is_turn[knot] and curve.is_turn[later] and sizes[later] >= sizes[knot]:
             knot = later
-        return sizes.max(), curve.times[knot]
+        time = curve.times[knot]
+        near, there = (self._reaching((1 - gap) * self._height) for gap in _APPROACH)
+        if near and there and self._height and sizes.max() <= self._height + self._noise:
+            # An exponential is slow to close the last gap, unlike a response of finite length.
+            is_endless = time - there[1] > _SLOW_APPROACH * (there[1] - near[1])
+            time = there[1] if is_endless else time
+        return sizes.max(), time
 
     def _percent(self, excess: float) -> float:
         return 100 * excess / self._height if self._height and excess > self._noise else 0.0
