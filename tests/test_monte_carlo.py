@@ -5,7 +5,7 @@ from functools import cache
 import control as ct
 import numpy as np
 import pytest
-from running import DT, LINKS, design_of
+from running import DT, LINKS, design_of, mixed_team
 from support import assert_close, chain, formation, formation_arguments, reference, ring, s, team_of
 
 import ctrl_delay as cd
@@ -253,6 +253,21 @@ def test_a_nonlinear_agent_follows_its_closed_form_however_it_is_written(cube):
     agent = ct.nlsys(lambda t, x, u, p: -p["k"] * cube(x), **SCALAR, params={"k": 2})
     study = cd.monte_carlo(pair(QN=1e-16, RN=1e-16), 2, 3, plant=agent, initial_state=3)
     assert_close(study.states[0, 2], 1 / np.sqrt(1 / 9 + 4 * study.time), 1e-4)
+
+
+def test_a_nonlinear_agent_sees_the_time_and_its_load():
+    agent = ct.nlsys(lambda t, x, u, _: u + t**3, **SCALAR)
+    options = {"plant": agent, "loads": 2, "saturation": 0}
+    study = cd.monte_carlo(pair(QN=1e-24, RN=1e-24), 1, 2, **options)
+    assert_close(study.states[0, 0], 2 * study.time + study.time**4 / 4, 1e-9)
+
+
+def test_the_model_as_the_true_plant_keeps_its_dead_times_and_its_bias():
+    design = design_of("dead")
+    model, same = (
+        cd.monte_carlo(design, 2, 2, plant=plant, seed=0) for plant in (None, mixed_team().agents)
+    )
+    assert_close(same.states, model.states, 1e-6)
 
 
 def test_a_nonlinear_agent_that_takes_arrays_is_called_for_all_runs_at_once():
