@@ -78,7 +78,9 @@ class Block:
                 return self.element.model()
             case Convolution():
                 return model_of(self.system)
-        return self.element
+            case Model():
+                return self.element
+        raise TypeError(f"the block {self.name} varies with time, so it is no one system")
 
     @cached_property
     def system(self) -> ct.LTI:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from .._base.arrays import Array
 from .figures import new_figure
@@ -12,6 +14,9 @@ from .text import literal
 
 # The most panels above each other.
 _ROWS = 6
+
+# The fills of more agents than this mix into one colour, so their bands are drawn as edges.
+_FILLED = 3
 
 
 class Band(NamedTuple):
@@ -22,6 +27,13 @@ class Band(NamedTuple):
     low: Array
     middle: Array
     high: Array
+
+
+def _draw_band(ax: Axes, time: Array, band: Band, colour: str, filled: bool) -> None:
+    alpha = 0.2 if filled else 0.02
+    ax.fill_between(time, band.low, band.high, color=colour, alpha=alpha, linewidth=0)
+    if not filled:
+        ax.plot(time, np.transpose([band.low, band.high]), color=colour, linewidth=0.4)
 
 
 def band_plot(time: Array, bands: Sequence[Band], title: str) -> ct.ControlPlot:
@@ -36,13 +48,12 @@ def band_plot(time: Array, bands: Sequence[Band], title: str) -> ct.ControlPlot:
     for place in np.ndindex(axes.shape):
         lines[place] = []
     handles = {}
-    alpha = 0.5 / (1 + len(colours))
     for band in bands:
         place = divmod(panels[band.signal], rows)[::-1]
         colour = colours[band.agent]
-        axes[place].fill_between(time, band.low, band.high, color=colour, alpha=alpha, linewidth=0)
+        _draw_band(axes[place], time, band, colour, filled=len(colours) <= _FILLED)
         (line,) = axes[place].plot(
-            time, band.middle, color=colour, linewidth=1, label=literal(band.agent)
+            time, band.middle, color=colour, linewidth=1.3, label=literal(band.agent)
         )
         lines[place].append(line)
         handles[band.agent] = line
@@ -56,5 +67,6 @@ def band_plot(time: Array, bands: Sequence[Band], title: str) -> ct.ControlPlot:
     for ax in axes.T.flat[len(panels) :]:
         ax.set_visible(False)
     figure.suptitle(title)
-    legend = figure.legend(handles=list(handles.values()), loc="outside right center")
+    edge = [Line2D([], [], color="k", linewidth=0.4, label="band")] * (len(colours) > _FILLED)
+    legend = figure.legend(handles=[*handles.values(), *edge], loc="outside right center")
     return ct.ControlPlot(lines, axes, figure, legend=legend)

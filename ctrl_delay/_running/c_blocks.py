@@ -22,10 +22,8 @@ def _at(array: str, offset: int) -> str:
     return f"{array} + {offset}" if offset else array
 
 
-def _used(flags: Array) -> slice:
-    """From the first true entry to the last."""
-    (where,) = np.nonzero(flags)
-    return slice(int(where[0]), int(where[-1]) + 1)
+def _span(indices: Array) -> slice:
+    return slice(int(indices.min()), int(indices.max()) + 1)
 
 
 def _parts(signals: Sequence[Signal]) -> Iterator[tuple[Signal, slice]]:
@@ -95,8 +93,7 @@ class Translation:
         """`target += M @ source`, without the zeros around M."""
         if not M.any():
             return []
-        rows = _used(M.any(axis=1))
-        columns = _used(M.any(axis=0))
+        rows, columns = map(_span, M.nonzero())
         M = M[rows, columns]
         target = _at(target, rows.start)
         source = _at(source, columns.start)

@@ -30,10 +30,9 @@ _DIVERGED = 1e200
 class Trials:
     """`costs` has each run's sum over each span of ticks, with shape (span, run).
 
-    `before` is that over the ticks before the first span.
-    x and u have shape (signal, run, time) at `ticks`, and `final` is x after the last tick. The
-    runs end early, at the tick `overflow`, if one of them diverges. `lost` and `saturated` are
-    fractions of the messages that were sent and of the commands.
+    `before` is that sum before the first span. x and u have shape (signal, run, time) at `ticks`,
+    and `final` is x after the last tick. The runs end early, at the tick `overflow`, if one of them
+    diverges. `lost` and `saturated` are fractions of the messages sent and of the commands.
     """
 
     costs: Array
