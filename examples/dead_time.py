@@ -47,7 +47,7 @@ for name, K in controllers.items():
     top.plot(t, cd.step_response(temperature, t).outputs, label=name, **style)
     bottom.plot(t, cd.step_response(K * temperature, t).outputs, **style)
 
-top.set(ylabel="Temperature [K]", title="After a unit step in the load")
-bottom.set(ylabel="Commanded power", xlabel="Time [s]")
+top.set(ylabel="Temperature [K]", title="After a step of 1 kW in the load")
+bottom.set(ylabel="Commanded power [kW]", xlabel="Time [s]")
 top.legend()
 save(figure, "dead_time.png")

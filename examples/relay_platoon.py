@@ -27,6 +27,7 @@ for name, command, arrival in list(zip(team.names, reaction, design.arrival_time
     (line,) = ax.plot(t, command / np.abs(command).max(), label=name)
     ax.axvline(arrival, color=line.get_color(), linestyle=":")
 ax.set(xlabel="Time [s]", ylabel="Command / its peak", title="After car0 starts 1 m ahead")
+ax.plot([], [], "k:", label="the message arrives")
 ax.legend()
 save(figure, "relay_reaction.png")
 save(cd.string_stability_plot(design, signal="position", gaps=True).figure, "relay_string.png")

@@ -27,8 +27,9 @@ _POINTS = 400
 # The top of the ratios' axis. A ratio is unbounded where the gain before it has a zero.
 _RATIO_RANGE = (1.3, 10.0)
 
-# A response this small beside the largest at its frequency may be rounding, and has no ratio.
-_ROUNDING = 1e-10
+# A ratio is not drawn where both its gains are this small beside their peaks. It would tell of
+# nothing that matters, and it soars at every dip of the first.
+_NEGLIGIBLE = 1e-5
 
 # A legend names no more curves than this, evenly chosen.
 _NAMED = 10
@@ -119,8 +120,9 @@ def _responses(
 
 def _ratios(curves: list[_Curve]) -> Array:
     gains = np.abs([curve.response for curve in curves])
-    gains[gains <= _ROUNDING * gains.max(axis=0)] = np.nan
-    return gains[1:] / gains[:-1]
+    matters = gains > _NEGLIGIBLE * gains.max(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        return np.where(matters[1:] | matters[:-1], gains[1:] / gains[:-1], np.nan)
 
 
 def _load_of(problem: Problem, i: int, load: str | int) -> int:
@@ -147,7 +149,7 @@ def _draw(top: Axes, bottom: Axes, omega: Array, curves: list[_Curve]) -> Array:
     bottom.axhspan(1, bottom.get_ylim()[1], color="C3", alpha=0.08)
     bottom.axhline(1, color="k", linewidth=0.8)
     bottom.text(0.01, 0.97, "above 1: grows", color="C3", va="top", transform=bottom.transAxes)
-    bottom.set(xlabel="Frequency [rad/s]", ylabel="Gain over the one before")
+    bottom.set(xlabel="Frequency [rad/s]", ylabel="Ratio to the one ahead")
     for ax in (top, bottom):
         ax.grid(True, alpha=0.4)
         ax.margins(x=0)
@@ -167,6 +169,7 @@ def string_stability_plot(
 
     The upper axes show the gain from the load to each agent's signal, and the lower ones each
     gain over the one before. The string is stable against that load where all ratios are below 1.
+    A ratio ends where both gains have fallen to 1e-5 of their peaks.
 
     Parameters
     ----------
@@ -210,7 +213,7 @@ def string_stability_plot(
     if gaps:
         if len(curves) < 3:
             raise ValueError("a ratio of gaps needs three or more agents")
-        what = f"gap in {what}"
+        what = f"gap ({what})"
         curves = [
             _Curve(f"{a.name} to {b.name}", a.response - b.response)
             for a, b in itertools.pairwise(curves)
@@ -219,7 +222,7 @@ def string_stability_plot(
     axes = figure.subplots(2, 1, sharex=True, squeeze=False)
     lines = _draw(axes[0, 0], axes[1, 0], frequencies, curves)
     title = f"String stability against a load on {source.inputs[column]}"
-    axes[0, 0].set(title=literal(title), ylabel=literal(f"Gain to {what}"))
+    axes[0, 0].set(title=literal(title), ylabel=literal(f"Gain from the load to {what}"))
     named = np.unique(np.linspace(0, len(curves) - 1, _NAMED).round().astype(int))
     legend = figure.legend(
         [lines[0, 0][k] for k in named],

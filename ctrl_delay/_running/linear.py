@@ -1,6 +1,7 @@
 """The response of a design's own model, from the closed loop as one linear system."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import control as ct
 import numpy as np
@@ -50,10 +51,10 @@ def _continuous(model: Model, times: Array, inputs: Sequence[Disturbance], state
     total = np.zeros((model.noutputs, len(times)))
     if state.any():
         total += initial_response(system, elapsed, state, squeeze=False).y.reshape(total.shape)
-    table = _stacked([Disturbance(s.size, None, s.times, s.samples) for s in inputs], elapsed)
+    table = _stacked([replace(signal, function=None) for signal in inputs], elapsed)
     if table.any():
         total += forced_response(system, elapsed, table).y
-    functions = [Disturbance(s.size, s.function, name=s.name) for s in inputs]
+    functions = [replace(signal, samples=None) for signal in inputs]
     if any(signal.function for signal in inputs):
         total += forced_response(system, elapsed, lambda t: np.hstack([f(t) for f in functions])).y
     return total
