@@ -55,6 +55,7 @@ from ._plots.kernel import kernel_plot
 from ._plots.network import network_plot
 from ._plots.plan import plan_plot
 from ._plots.root_locus import rlocus, root_locus, root_locus_plot
+from ._plots.string_stability import string_stability_plot
 from ._plots.windows import stability_windows_plot
 from ._running.runner import Runner
 from ._studies.candidates import Candidate, pade_design
@@ -70,6 +71,7 @@ from ._systems.delay_system import DelaySystem
 from ._systems.elements import FIR, Delay, completion, delay
 from ._systems.notation import delay_ss, delay_tf, exp
 from ._team.design import Design, synthesize
+from ._team.export import export_c
 from ._team.input_margins import InputMargin, Margins
 from ._team.loop_shift import LoopShift, loop_shift
 from ._team.plan import Plan, PlannedAgent, finite_horizon
@@ -127,6 +129,7 @@ __all__ = [
     "disk_margins",
     "evalfr",
     "exp",
+    "export_c",
     "feedback",
     "finite_horizon",
     "forced_response",
@@ -179,6 +182,7 @@ __all__ = [
     "stability_windows_plot",
     "step_info",
     "step_response",
+    "string_stability_plot",
     "synthesize",
     "zeros",
 ]

@@ -44,12 +44,10 @@ plan = cd.finite_horizon(
     dt=0.05,
 )
 print(plan)
-save(
-    plan.plot(
-        states=[f"{name}_y" for name in names], inputs=[f"{name}_ay" for name in names]
-    ).figure,
-    "drones_over_time.png",
-)
+plot = plan.plot(signals=["y", "ay"])
+plot.axes[0, 0].set_ylabel("y [m]")
+plot.axes[1, 0].set_ylabel("ay [m/s²]")
+save(plot.figure, "drones_over_time.png")
 
 figure, ax = plt.subplots(figsize=(7, 5.5), layout="constrained")
 means, spreads = (each.reshape(5, 4, -1)[:, :2] for each in (plan.states, plan.state_std))

@@ -154,6 +154,14 @@ def test_a_cost_on_relative_positions_alone_gives_a_rendezvous():
     assert plan.states[:, -1] == pytest.approx([3, 3], rel=1e-6)
 
 
+@pytest.mark.parametrize("real", [{}, REAL])
+@pytest.mark.parametrize("reference", [None, DATA["reference"]])
+def test_monte_carlo_of_the_runners_agrees_with_the_cost(reference, real):
+    plan = planned(team_of(DATA, real), reference=reference)
+    study = cd.monte_carlo(plan, DATA["horizon"], 20_000, seed=0)
+    assert abs(study.cost - plan.cost) < 4 * study.standard_error < 0.03 * plan.cost
+
+
 def test_a_reference_may_be_a_vector_or_a_function():
     point = np.arange(6.0)
     costs = [planned(reference=r).cost for r in (np.tile(point, (13, 1)).T, point, lambda t: point)]
@@ -206,7 +214,7 @@ def test_a_bad_manoeuvre_is_refused_with_the_reason(options, reason):
 
 def test_the_plot_shows_each_mean_with_its_band():
     plan = planned()
-    plot = plan.plot(states=["agent1_x[2]"], inputs=[])
+    plot = plan.plot("agent1", "x[2]")
     (line,), (band,) = plot.lines[0, 0], plot.axes[0, 0].collections
     assert np.array_equal(line.get_ydata(), plan.states[4])
     assert band.get_paths()[0].vertices[:, 1].max() == max(plan.states[4] + 2 * plan.state_std[4])

@@ -71,7 +71,6 @@ ROOTS = Limit(
 FREQUENCIES = Limit(
     "frequency points", 2_000_000, "Narrow the range: the delays turn the phase too often in it."
 )
-PANELS = Limit("panels in one figure", 40, "Choose some signals.")
 PICTURED = Limit("agents in one picture", 2_000, "Choose some with the argument agents.")
 PICTURED_LINKS = Limit("links in one picture", 20_000, "Choose some with the argument agents.")
 PIECES = Limit(

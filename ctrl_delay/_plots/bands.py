@@ -9,11 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from .._base.arrays import Array
+from .._problem.names import listing, prefix
+from .._problem.problem import Problem
 from .figures import new_figure
 from .text import literal
 
 # The most panels above each other.
 _ROWS = 6
+
+# A plot has this many colours.
+_COLOURS = 10
 
 # The fills of more agents than this mix into one colour, so their bands are drawn as edges.
 _FILLED = 3
@@ -27,6 +32,36 @@ class Band(NamedTuple):
     low: Array
     middle: Array
     high: Array
+    reference: Array | None = None
+
+
+def _chosen(wanted: str | Sequence[str], known: Sequence[str], what: str) -> list[str]:
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    if not names or any(name not in known for name in names):
+        raise ValueError(f"{what}, not {wanted!r}")
+    return names
+
+
+def chosen_signals(
+    problem: Problem, agents: str | Sequence[str] | None, signals: str | Sequence[str] | None
+) -> list[tuple[str, str, str, int]]:
+    """For each: its agent, its name without the agent's, "states" or "inputs", and its row there."""
+    names = problem.names
+    if agents is None:
+        picks = np.linspace(0, len(names) - 1, min(len(names), _COLOURS)).round()
+        agents = [names[int(k)] for k in picks]
+    members = [
+        names.index(name) for name in _chosen(agents, names, f"choose among {listing(names)}")
+    ]
+    shown = [
+        (names[i], label.removeprefix(f"{prefix(names[i])}_"), kind, row)
+        for kind, rows in (("states", problem.x), ("inputs", problem.u))
+        for i in members
+        for row, label in enumerate(getattr(problem.agents[i], kind), rows[i].start)
+    ]
+    known = list(dict.fromkeys(signal for _, signal, _, _ in shown))
+    wanted = known if signals is None else _chosen(signals, known, f"choose signals among {known}")
+    return [each for each in shown if each[1] in wanted]
 
 
 def _draw_band(ax: Axes, time: Array, band: Band, colour: str, filled: bool) -> None:
@@ -34,6 +69,8 @@ def _draw_band(ax: Axes, time: Array, band: Band, colour: str, filled: bool) -> 
     ax.fill_between(time, band.low, band.high, color=colour, alpha=alpha, linewidth=0)
     if not filled:
         ax.plot(time, np.transpose([band.low, band.high]), color=colour, linewidth=0.4)
+    if band.reference is not None:
+        ax.plot(time, band.reference, "--", color=colour, linewidth=1)
 
 
 def band_plot(time: Array, bands: Sequence[Band], title: str) -> ct.ControlPlot:
@@ -68,5 +105,7 @@ def band_plot(time: Array, bands: Sequence[Band], title: str) -> ct.ControlPlot:
         ax.set_visible(False)
     figure.suptitle(title)
     edge = [Line2D([], [], color="k", linewidth=0.4, label="band")] * (len(colours) > _FILLED)
+    if any(band.reference is not None for band in bands):
+        edge.append(Line2D([], [], color="k", linestyle="--", linewidth=1, label="reference"))
     legend = figure.legend(handles=[*handles.values(), *edge], loc="outside right center")
     return ct.ControlPlot(lines, axes, figure, legend=legend)

@@ -1,27 +1,16 @@
 """The result of a Monte Carlo study."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import control as ct
 import numpy as np
 
 from .._base.arrays import Array, real_array
 from .._base.errors import warn
-from .._plots.bands import Band, band_plot
-from .._problem.names import listing, prefix
+from .._plots.bands import Band, band_plot, chosen_signals
 from .._problem.problem import Problem
 from .._running.trials import Trials
 from .stationary import Estimate
-
-# A plot has this many colours.
-_SHOWN = 10
-
-
-def _chosen(wanted: str | Sequence[str], known: Sequence[str], what: str) -> list[str]:
-    names = [wanted] if isinstance(wanted, str) else list(wanted)
-    if not names or any(name not in known for name in names):
-        raise ValueError(f"{what}, not {wanted!r}")
-    return names
 
 
 class MonteCarlo:
@@ -111,16 +100,6 @@ class MonteCarlo:
         """The names of the `inputs`."""
         return self._problem.labels("inputs")
 
-    def _signals(self, agents: list[str]) -> Iterator[tuple[str, str, Array]]:
-        """Each signal's agent, its name without the agent's, and its values."""
-        problem = self._problem
-        for kind, rows in (("states", problem.x), ("inputs", problem.u)):
-            for name in agents:
-                i = problem.names.index(name)
-                labels = getattr(problem.agents[i], kind)
-                for label, values in zip(labels, getattr(self, kind)[rows[i]]):
-                    yield name, label.removeprefix(f"{prefix(name)}_"), values
-
     def plot(
         self,
         agents: str | Sequence[str] | None = None,
@@ -143,20 +122,15 @@ class MonteCarlo:
         ControlPlot
             The lines, axes and figure.
         """
-        names = self._problem.names
-        if agents is None:
-            picks = np.linspace(0, len(names) - 1, min(len(names), _SHOWN)).round()
-            agents = [names[int(k)] for k in picks]
-        shown = list(self._signals(_chosen(agents, names, f"choose among {listing(names)}")))
-        if signals is not None:
-            known = list(dict.fromkeys(signal for _, signal, _ in shown))
-            wanted = _chosen(signals, known, f"choose signals among {known}")
-            shown = [each for each in shown if each[1] in wanted]
+        shown = chosen_signals(self._problem, agents, signals)
         share = real_array(coverage, "coverage")
         if share.ndim or not 0 <= share <= 1:
             raise ValueError(f"coverage must be a fraction from 0 to 1, not {coverage!r}")
         levels = 0.5 + share * np.array([-0.5, 0, 0.5])
-        bands = [Band(a, name, *np.quantile(values, levels, axis=0)) for a, name, values in shown]
+        bands = [
+            Band(agent, name, *np.quantile(getattr(self, kind)[row], levels, axis=0))
+            for agent, name, kind, row in shown
+        ]
         title = f"Median and {100 * share:g}% band of {self.states.shape[1]} runs"
         return band_plot(self.time, bands, title)
 
