@@ -271,7 +271,8 @@ class Stepper(scipy.integrate.OdeSolver):
         if self._generation is None:
             return
         jumps, is_rough = history.roughness(self._tolerance)
-        if jumps or (is_rough and self._generation < GENERATIONS):
+        # The first step of a run is too short to show a kink.
+        if jumps or self.t == 0 or (is_rough and self._generation < GENERATIONS):
             for time in history.exits(self.t):
                 self._run.declare(time, self._generation + 1)
 

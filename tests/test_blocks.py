@@ -235,6 +235,40 @@ def test_the_pantograph_equation_follows_its_series(sim):
     assert_close(x, sum(terms), 1e-8)
 
 
+def test_a_step_that_reads_its_own_input_is_repeated(sim):
+    """The input turns a corner, which no extrapolation of its past can foresee."""
+    bd = sim.blockdiagram()
+    area = bd.INTEGRATOR()
+    in_series(bd, bd.STEP(0.5), bd.INTEGRATOR(), bd.DELAY(lambda t: 0.0), area, bd.NULL())
+    t, y = watched(sim, bd, area, 1)
+    assert_close(y, np.maximum(t - 0.5, 0) ** 2 / 2, 1e-8)
+
+
+def test_a_delay_that_outgrows_its_history_is_refused(sim):
+    seconds = [0.1]
+    bd, x = delayed_integrator(sim, lambda t: seconds[0])
+
+    def lengthen(t):
+        seconds[0] = 3.0 if t > 0.5 else 0.1
+        return t
+
+    in_series(bd, bd.TIME(), bd.FUNCTION(lengthen), bd.NULL())
+    with pytest.raises(RuntimeError) as caught:
+        watched(sim, bd, x, 1)
+    assert "must depend on t alone" in str(caught.value.__cause__)
+
+
+def test_a_subsystem_whose_delay_became_zero_asks_to_be_compiled(sim):
+    inner = sim.blockdiagram()
+    in_series(inner, inner.INPORT(1), inner.DELAY(1, name="late"), inner.OUTPORT(1))
+    bd = sim.blockdiagram()
+    in_series(bd, bd.CONSTANT(1.0), bd.SUBSYSTEM(inner, name="inner"), bd.NULL())
+    bd.compile()
+    with pytest.raises(RuntimeError) as caught:
+        sim.run(bd, 1, setparam={"inner/late:tau": 0})
+    assert "call bd.compile() again" in str(caught.value.__cause__)
+
+
 def test_a_jump_leaves_a_varying_delay_exactly(sim):
     bd = sim.blockdiagram()
     area = bd.INTEGRATOR()

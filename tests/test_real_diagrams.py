@@ -89,6 +89,10 @@ def test_a_team_stated_in_discrete_time_takes_plants_of_either_kind():
     design = cd.synthesize(pair(CART.sample(0.1)), chain(2), 0.2)
     run = blocks.simulate(design, T, plants=[CART, CART.sample(0.1)], **KICK)
     assert_close(run.states, design.simulate(T, **KICK).states, 1e-6)
+    # The noise enters with the input, and is spread evenly over the period.
+    pushed = blocks.simulate(design, [0, 0.1], [1, 0, 0, 0], plants=CART)
+    even = ct.ss(CART.A, CART.sample(0.1).B / 0.1, CART.C, 0).sample(0.1)
+    assert_close(pushed.signals["lead.x"][:, 1], even.B[:, 0], 1e-6)
     with pytest.raises(ValueError, match="own time base"):
         blocks.simulate(design, T, plants=lambda t, x, u: x)
     with pytest.raises(ValueError, match=r"period of 0\.2"):
