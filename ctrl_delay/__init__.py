@@ -19,6 +19,7 @@ from ._analysis.gang_of_four import gangof4_response
 from ._analysis.margins import bandwidth, margin, phase_crossover_frequencies, stability_margins
 from ._analysis.minimal import minreal
 from ._analysis.norms import norm
+from ._analysis.norms import norm as system_norm
 from ._analysis.nyquist import nyquist_response
 from ._analysis.root_locus import RootLocusData, root_locus_map
 from ._analysis.spectrum import is_stable, pole_zero_map, poles, zeros
@@ -184,5 +185,6 @@ __all__ = [
     "step_response",
     "string_stability_plot",
     "synthesize",
+    "system_norm",
     "zeros",
 ]

@@ -45,7 +45,7 @@ def _chosen(wanted: str | Sequence[str], known: Sequence[str], what: str) -> lis
 def chosen_signals(
     problem: Problem, agents: str | Sequence[str] | None, signals: str | Sequence[str] | None
 ) -> list[tuple[str, str, str, int]]:
-    """For each: its agent, its name without the agent's, "states" or "inputs", and its row there."""
+    """For each: its agent, its name without the agent's, "states" or "inputs", and its row."""
     names = problem.names
     if agents is None:
         picks = np.linspace(0, len(names) - 1, min(len(names), _COLOURS)).round()

@@ -1,7 +1,7 @@
 """The problem: agents with separate dynamics and one shared cost."""
 
 from collections.abc import Sequence
-from typing import Literal, Self, TypeAlias
+from typing import Literal, TypeAlias
 
 import control as ct
 import numpy as np
@@ -83,7 +83,10 @@ class Team:
         bias: ForEach = 0,
     ) -> None:
         options = Options(input_delay, output_delay, bias)
-        self._adopt(from_weights.read(agents, (Q, R, N), (QN, RN, G, NN), names, cost_on, options))
+        self._problem = from_weights.read(
+            agents, (Q, R, N), (QN, RN, G, NN), names, cost_on, options
+        )
+        self._local = local_designs(self._problem)
 
     @classmethod
     def from_plant(
@@ -97,7 +100,7 @@ class Team:
         input_delay: ArrayLike = 0,
         output_delay: ArrayLike = 0,
         bias: ForEach = 0,
-    ) -> Self:
+    ) -> "Team":
         """A team from a four-block plant, as in `control.h2syn`.
 
         Parameters
@@ -115,19 +118,9 @@ class Team:
         Team
         """
         options = Options(input_delay, output_delay, bias)
-        return cls._of(from_plant.read(P, nstates, ncon, nmeas, names, options))
+        return team_of(from_plant.read(P, nstates, ncon, nmeas, names, options), cls)
 
-    @classmethod
-    def _of(cls, problem: Problem) -> Self:
-        team = cls.__new__(cls)
-        team._adopt(problem)
-        return team
-
-    def _adopt(self, problem: Problem) -> None:
-        self._problem = problem
-        self._local = local_designs(problem)
-
-    def sample(self, dt: float) -> Self:
+    def sample(self, dt: float) -> "Team":
         """The exact discrete team, when each input is held for `dt` seconds.
 
         Its cost is the mean of the continuous one, between the ticks too. Each sensor is read at
@@ -146,7 +139,7 @@ class Team:
             raise ValueError(
                 f"the team is in discrete time already (dt = {self.dt}); sample the continuous one"
             )
-        return self._of(sampling.sampled(self._problem, duration(dt, "dt", zero=False)))
+        return team_of(sampling.sampled(self._problem, duration(dt, "dt", zero=False)), type(self))
 
     @property
     def names(self) -> list[str]:
@@ -284,12 +277,14 @@ def solver_for(team: Team) -> Solver:
     """A new solver on the records inside a team."""
     if not isinstance(team, Team):
         raise TypeError(f"team must be a Team, not {type(team).__name__}")
-    return Solver(team._problem, team._local)
+    return Solver(team._problem, team._local)  # noqa: SLF001
 
 
 def problem_of(team: Team) -> Problem:
     return solver_for(team).problem
 
 
-def team_of(problem: Problem) -> Team:
-    return Team._of(problem)
+def team_of(problem: Problem, cls: type[Team] = Team) -> Team:
+    team = cls.__new__(cls)
+    vars(team).update(_problem=problem, _local=local_designs(problem))
+    return team
