@@ -86,6 +86,12 @@ def test_without_delay_it_is_python_controls(gains):
     assert len(ours.plot().lines[0, 2]) == len(cd.rlocus(loop, gains).lines[0, 2]) == 3
 
 
+def test_discrete_state_space_has_its_crossing_of_the_circle():
+    locus = cd.root_locus_map(ct.ss(0.5, 1, 1, 0, 0.1), [0, 2])
+    assert locus.loci.ravel() == pytest.approx([0.5, -1.5])
+    assert locus.crossing_gains == pytest.approx([1.5])
+
+
 def test_plot_marks_the_crossings_and_answers_a_click(integrator):
     plot = integrator.plot(initial_gain=0.5)
     ax = plot.axes[0, 0]

@@ -152,7 +152,7 @@ def random_roots(rng, count):
     return np.array(roots, complex)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, 116, 456])
 def test_random_loops_have_the_zeros_of_their_formulas(seed):
     rng = np.random.default_rng(seed)
     unit = 10 ** rng.uniform(-4, 4)

@@ -239,7 +239,11 @@ def _without_delay(
 ) -> RootLocusData:
     data = ct.root_locus_map(sys, gains, xlim, ylim)
     with np.errstate(all="ignore"):
-        omega, values = ct.phase_crossover_frequencies(sys)
+        omega, values = ct.phase_crossover_frequencies(ct.tf(sys))
+        # python-control leaves out z = -1.
+        if sys.isdtime(strict=True) and not np.isclose(omega * sys.dt, np.pi).any():
+            omega = np.r_[omega, np.pi / sys.dt]
+            values = np.r_[values, sys(-1, warn_infinite=False).real]
         crossing = -1 / values
     low, high = np.sort(np.r_[0, data.gains])[[0, -1]]
     within = (low <= crossing) & (crossing <= high) & (crossing != 0)

@@ -173,13 +173,22 @@ class Function:
                 real = zero.real if abs(zero.real) > _ORIGIN * self.floor else 0.0
                 zeros = np.r_[zeros, [real] if zero.imag < apart else [zero, zero.conj()]]
         if most and not simple.all():
-            rest = points[~simple]
-            zeros = self._with_clusters(zeros, rest[self._is_low(rest)], rank, most)
+            zeros = self._with_clusters(zeros, points[~simple], rank, most)
         return zeros[np.lexsort((-zeros.imag, np.abs(zeros.imag), rank(zeros)))]
+
+    def zeros_at(self, points: Array) -> Array:
+        """The zeros at or near points that are accurate zeros of a like function."""
+        upper = np.unique(points[points.imag >= 0])
+        zeros = self.locate(upper, points[:0], np.abs, np.inf)
+        # Within the rounding of a multiple zero, the secant method may leap anywhere.
+        gaps = np.abs(upper[:, None] - zeros).min(axis=1, initial=np.inf)
+        missed = upper[gaps > _PROBE * self.scale(upper)]
+        return self._with_clusters(zeros, missed, np.abs, np.inf) if len(missed) else zeros
 
     def _with_clusters(
         self, zeros: Array, points: Array, rank: Callable[[Array], Array], most: float
     ) -> Array:
+        points = points[self._is_low(points)]
         points = points[np.argsort(rank(points))]
         failures = 0
         while len(points) and failures < _FAILURES and (rank(zeros) < rank(points[0])).sum() < most:

@@ -214,8 +214,7 @@ def _shared(whole: Pencil, first: Basis, zeros: Array) -> Array:
                     tried.add(basis)
                     minor = Pencil(whole.model, *basis)
                     f = Function(minor.log_determinant, floor, minor.span)
-                    others = f.locate(np.unique(zeros[zeros.imag >= 0]), _NONE, np.abs, np.inf)
-                    zeros = spectra.common(zeros, others, _SAME_ZERO, floor)
+                    zeros = spectra.common(zeros, f.zeros_at(zeros), _SAME_ZERO, floor)
     return zeros
 
 
@@ -242,7 +241,7 @@ def _shared_chain(whole: Pencil, basis: Basis, fixed: Array, count: int) -> Zero
     if has_chain or found.radius < needed:
         return Zeros(shared, found.radius)
     far = fixed[np.abs(fixed) >= found.radius]
-    far = spectra.common(far, f.locate(far[far.imag >= 0], _NONE, np.abs, np.inf), _SAME_ZERO)
+    far = spectra.common(far, f.zeros_at(far), _SAME_ZERO)
     return Zeros(np.r_[shared, _shared(whole, basis, far)], np.inf)
 
 

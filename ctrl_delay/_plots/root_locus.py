@@ -7,6 +7,8 @@ import control as ct
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseEvent
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from .._analysis.root_locus import RootLocusData, closed_loop_roots, root_locus_map
@@ -38,14 +40,27 @@ def _mark_crossings(ax: Axes, data: RootLocusData, color: Any, side: int) -> Non
                 ax.annotate(
                     f"gain {gain:.4g}",
                     (0, height),
-                    xytext=(6 * side, -4 * side),
+                    xytext=(-5 * side, 4 if height >= 0 else -4),
                     textcoords="offset points",
-                    ha="left" if side > 0 else "right",
-                    va="top" if side > 0 else "bottom",
+                    ha="right" if side > 0 else "left",
+                    va="bottom" if height >= 0 else "top",
                     color=color,
                     fontsize="small",
                 )
                 break
+
+
+def _add_key(ax: Axes, has_zeros: bool) -> None:
+    """Explain the markers, in a legend apart from that of the systems' names."""
+    markers = {"open-loop pole": "x", "zero": "o", "crossing of the axis": "D"}
+    if not has_zeros:
+        del markers["zero"]
+    handles = [
+        Line2D([], [], color="0.3", marker=m, ms=5, ls="", fillstyle="none" if m == "o" else "full")
+        for m in markers.values()
+    ]
+    # The lower half only mirrors the upper, and branches seldom reach its right corner.
+    ax.add_artist(Legend(ax, handles, list(markers), loc="lower right", fontsize="small"))
 
 
 def _mark_gain(ax: Axes, data: RootLocusData, gain: float) -> None:
@@ -80,12 +95,14 @@ def _drawn(maps: list[RootLocusData], grid: bool | str | None, options: dict[str
     for key, ends in zip(("xlim", "ylim"), limits.swapaxes(0, 1)):
         if options.get(key) is None:
             options[key] = ends.min(), ends.max()
+    if grid is None and options.get("ax") is None:
+        grid = False
     # Without its system, python-control draws the data and looks for no polynomials.
     bare = [
         ct.PoleZeroData(m.poles, m.zeros, m.gains, m.loci, m.dt, literal(m.sysname), None, False)
         for m in maps
     ]
-    plot = drawn_by_control(ct.pole_zero_plot, "roots", bare, grid=grid or False, **options)
+    plot = drawn_by_control(ct.pole_zero_plot, "roots", bare, grid=grid, **options)
     ax = plot.axes[0, 0]
     ax.set(xlabel="Real [1/s]", ylabel="Imaginary [rad/s]")
     if not (options.get("scaling") or options.get("ax")):
@@ -97,6 +114,8 @@ def _drawn(maps: list[RootLocusData], grid: bool | str | None, options: dict[str
     if len(maps) == 1 and interactive is not False:
         _answer_clicks(ax, maps[0])
     uncover_lines(plot, options)
+    if options.get("show_legend") is not False:
+        _add_key(ax, any(len(each.zeros) for each in maps))
     if grid is not True:
         fit_labels(plot, options)
     return plot
