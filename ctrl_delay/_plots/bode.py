@@ -5,11 +5,12 @@ from typing import Any
 import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.lines import Line2D
 
 from .._analysis.margins import margin
 from .._base.arrays import Array
 from .._systems.delay_system import wrap
-from .figures import drawn_by_control, fit_labels, uncover_lines
+from .figures import add_key, drawn_by_control, fit_labels, uncover_lines
 from .phase_ticks import set_phase_ticks
 from .traces import Trace, setting
 
@@ -138,6 +139,11 @@ def _show_margins(
         else:
             titles.append(margins.title())
     top.set_title("\n".join(titles), fontsize=top.xaxis.label.get_fontsize())
+    key = [
+        Line2D([], [], color="k", linestyle=":", label="critical level or crossover frequency"),
+        Line2D([], [], color="k", linewidth=3, label="margin"),
+    ]
+    add_key(plot.axes[-1, 0], key)
     if critical_phases:
         # On the scale of many turns, a phase margin would be a dot.
         ax = phase_lines[0, 0][0].axes

@@ -8,10 +8,9 @@ from typing import Any
 
 import control as ct
 import numpy as np
-from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
-from .figures import drawn_by_control, fit_labels, uncover_lines
+from .figures import add_key, drawn_by_control, fit_labels, uncover_lines
 from .phase_ticks import set_phase_ticks
 from .text import literal
 from .traces import Trace
@@ -25,8 +24,6 @@ _MOST_GRID_TURNS = 3
 
 # The Nichols chart shows every turn in which the gain is above this many dB.
 _RELEVANT_GAIN = -6.0
-
-_KEY = "key to the line styles"
 
 
 def _radius(responses: list[Any]) -> float:
@@ -45,7 +42,6 @@ def _radius(responses: list[Any]) -> float:
 
 
 def _explain_styles(plot: Any) -> None:
-    """A key below the axes, since the legend is the systems'."""
     ax = plot.axes[0, 0]
     meanings = (r"$\omega > 0$", "not to scale", r"$\omega < 0$", "not to scale")
     key = [Line2D([], [], color="r", marker="+", linestyle="none", label="$-1$")]
@@ -55,21 +51,7 @@ def _explain_styles(plot: Any) -> None:
             key.append(
                 Line2D([], [], color="k", linestyle=curves[0].get_linestyle(), label=meaning)
             )
-    for earlier in [artist for artist in ax.artists if artist.get_gid() == _KEY]:
-        earlier.remove()
-    legend = Legend(
-        ax,
-        key,
-        [str(line.get_label()) for line in key],
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        borderaxespad=4,
-        ncols=len(key),
-        fontsize="x-small",
-        frameon=False,
-    )
-    legend.set_gid(_KEY)
-    ax.add_artist(legend).set_clip_on(False)
+    add_key(ax, key)
 
 
 def draw_nyquist(responses: list[Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:

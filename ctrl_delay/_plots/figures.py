@@ -8,9 +8,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 
 # The first axes of a figure carry this before the kind of plot.
 _TAG = "ctrl_delay-"
+
+_KEY = "key to the line styles"
 
 
 class _ShownOnce(Figure):
@@ -72,3 +76,22 @@ def fit_labels(plot: Any, options: dict[str, Any]) -> None:
     """Make room for what was added to python-control's plot, unless the user owns the figure."""
     if options.get("ax") is None:
         plot.figure.tight_layout()
+
+
+def add_key(ax: Axes, key: list[Line2D]) -> None:
+    """Explain line styles below the axes, since the legend is the systems'."""
+    for earlier in [artist for artist in ax.artists if artist.get_gid() == _KEY]:
+        earlier.remove()
+    legend = Legend(
+        ax,
+        key,
+        [str(line.get_label()) for line in key],
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=4.6,
+        ncols=len(key),
+        fontsize="x-small",
+        frameon=False,
+    )
+    legend.set_gid(_KEY)
+    ax.add_artist(legend).set_clip_on(False)

@@ -160,6 +160,8 @@ def singular_values_plot(
     options = kwargs | limits
     plot = drawn_by_control(ct.singular_values_plot, "sigma", values, None, *fmt, **options)
     if isinstance(plot, ct.ControlPlot):
+        ax = plot.axes[0, 0]
+        ax.xaxis.label.set_text(ax.get_xlabel().replace("rad/sec", "rad/s"))
         uncover_lines(plot, kwargs)
     return plot
 
