@@ -91,6 +91,14 @@ def test_roots_on_either_side_of_a_double_one(seed):
     assert_same_list(poles[:2] * tau + 10, expected * tau + 10, 1e-9)
 
 
+def test_long_chain_of_equal_lags_has_one_multiple_pole():
+    assert (5e5 / (55 * s + 1) ** 14 * cd.delay(3)).poles() == pytest.approx(
+        [-1 / 55] * 14, rel=1e-10
+    )
+    ring = (cd.delay(3) / ((55 * s + 1) ** 14 + 1e-6)).poles()
+    assert np.abs(55 * ring + 1) == pytest.approx([1e-6 ** (1 / 14)] * 14, rel=0.05)
+
+
 def test_root_of_every_agent_in_a_complete_graph():
     laplacian = np.eye(15) - 1 / 15
     poles = cd.feedback(cd.delay(1) / s * laplacian).poles(20)

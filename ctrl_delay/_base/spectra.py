@@ -34,16 +34,36 @@ def _block_eigenvalues(A: Array) -> Array:
     A = linalg.rescaled(A, linalg.balancing(A))
     values, left, right = scipy.linalg.eig(A, left=True)
     terms = (np.abs(left) * (np.abs(A) @ np.abs(right))).sum(axis=0)
-    error = _SAFETY * terms / np.maximum(np.abs((left.conj() * right).sum(axis=0)), linalg.EPS)
+    sensitivity = _SAFETY / np.maximum(np.abs((left.conj() * right).sum(axis=0)), linalg.EPS)
     size = np.abs(A).max()
-    overlap = np.abs(values[:, None] - values) <= np.minimum.outer(error, error)
-    for cluster in linalg.strong_components(overlap):
+    for cluster in _overlapping(values, sensitivity * terms):
         mean = values[cluster].mean()
-        if np.abs(np.poly((values[cluster] - mean) / size)[1:]).max() <= _POWER:
-            noise = min(_SAFETY * size, error[cluster].max())
+        if _is_power(values[cluster], size):
+            noise = min(_SAFETY * size, (sensitivity * terms)[cluster].max())
             mean = mean.real if abs(mean.imag) <= noise else mean
             values[cluster] = 0 if abs(mean) <= noise else mean
+    # A long companion form balances poorly, and then rounding goes with the largest entry. That
+    # bound would join the slow modes of a stiff block, so these must agree on their own scale.
+    for cluster in _overlapping(values, sensitivity * size):
+        mean = values[cluster].mean()
+        if len(cluster) < 3 or not mean or not _is_power(values[cluster], len(cluster) * abs(mean)):
+            continue
+        # A ring of distinct modes has a centre too, but that is no eigenvalue.
+        shift = mean * np.eye(len(A))
+        if linalg.is_singular(shift - A, np.abs(shift) + np.abs(A)):
+            values[cluster] = mean.real if abs(mean.imag) <= _SAFETY * size else mean
     return values
+
+
+def _overlapping(values: Array, error: Array) -> list[Array]:
+    """The sets of values that are linked by lying within each other's errors."""
+    gaps = np.abs(values[:, None] - values)
+    return linalg.strong_components(gaps <= np.minimum.outer(error, error))
+
+
+def _is_power(values: Array, scale: float) -> bool:
+    """Whether the polynomial with these roots is a power, up to rounding on this scale."""
+    return bool(np.abs(np.poly((values - values.mean()) / scale)[1:]).max() <= _POWER)
 
 
 def _matches(roots: Array, others: Array, rtol: float, floor: float) -> Array:
