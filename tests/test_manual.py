@@ -62,7 +62,7 @@ def test_the_limits_page_has_every_limit():
 
 def test_imports_run_in_the_order_of_the_architecture_page():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    order = re.findall(r"^\| `(\w+)` \|", page, re.M)
+    order = re.findall(r"^\| `(\w+)` \|", page.split("\n## ")[0], re.M)
     for k, folder in enumerate(order):
         files = list((ROOT / ("" if folder == "blocks" else "ctrl_delay") / folder).glob("*.py"))
         used = {
