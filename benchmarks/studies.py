@@ -54,6 +54,14 @@ def mismatch_with_reach():
     yield at_most("Mesh of 144 with reach 1: mismatch_cost, against 36", *seconds[::-1], 6)
 
 
+def scores():
+    design = cd.synthesize(*quadrotors(), "latency")
+    controller = design.controller
+    ours, score = timed(lambda: cd.score(design, controller), 1)
+    check(score.cost, design.cost, 1e-8)
+    yield at_most("Quadrotors: score, against ct.forced_response", ours, yardstick(), None)
+
+
 def pade_comparison():
     for name, problem in (("Quadrotors", (*quadrotors(), "latency")), ("Six trucks", trucks())):
         seconds, table = timed(lambda problem=problem: cd.compare_pade(*problem), 1)
@@ -89,4 +97,12 @@ def files():
     yield at_most("Mesh of 1,024: save and load, against the design", ours, theirs, None)
 
 
-JOBS = [mismatch, mismatch_with_reach, pade_comparison, linear_simulation, input_margins, files]
+JOBS = [
+    mismatch,
+    mismatch_with_reach,
+    scores,
+    pade_comparison,
+    linear_simulation,
+    input_margins,
+    files,
+]

@@ -130,6 +130,13 @@ def controller(problem: Problem, local: Sequence[Local], parameter: Model, name:
     return as_system(model.balanced, problem.time.dt, name=name, **signals)
 
 
+def model_from(rates: Array, *outputs: Array) -> Model:
+    """From signals that are matrices on the states and then the inputs."""
+    A, B = np.hsplit(rates, [len(rates)])
+    C, D = np.hsplit(np.vstack(outputs), [len(rates)])
+    return Model(A, B, C, D)
+
+
 class LocalLoops(NamedTuple):
     """The agents under their own LQG controllers, each of which adds a correction v.
 
@@ -147,8 +154,7 @@ class LocalLoops(NamedTuple):
 
     def model(self, *outputs: Array) -> Model:
         """From w, the loads and v to some signals."""
-        n = len(self.rates)
-        return Model(*np.hsplit(self.rates, [n]), *np.hsplit(np.vstack(outputs), [n]))
+        return model_from(self.rates, *outputs)
 
 
 def local_loops(P: Matrices, local: Sequence[Local]) -> LocalLoops:

@@ -46,7 +46,8 @@ def _with_offsets(problem: Problem, P: dense.Matrices, loops: dense.LocalLoops) 
     d = np.eye(count, w.shape[1], n)
     offsets = P.offsets[:, is_offset] @ d
     rates = np.vstack([widened(loops.rates), problem.time.constant * d + P.B1[is_offset] @ w])
-    return loops._replace(rates=rates).model(
+    return dense.model_from(
+        rates,
         widened(loops.x),
         widened(loops.y),
         widened(loops.net_input) - offsets,

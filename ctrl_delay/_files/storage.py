@@ -99,7 +99,7 @@ def save(design: Design | Team, path: str | os.PathLike[str]) -> None:
 def _require_known(data: Any) -> None:
     if not isinstance(data, dict) or data.get("format") != _FORMAT:
         raise ValueError(f'it was not written by cd.save, as it lacks "format": "{_FORMAT}"')
-    version = data.get("version")
+    version = data.get("version", 0)
     if type(version) not in (int, float) or version < 1 or version % 1:
         raise ValueError('its "version" must be a whole number from 1')
     if version > _VERSION:

@@ -136,7 +136,7 @@ def _continuous_energy(motion: _Motion, signal: Piecewise, shifts: Array) -> flo
     nodes, node_weights = legendre.gauss(signal.terms)
     widths = np.diff(edges)[:, None]
     t = (edges[:-1, None] + widths * nodes).ravel()
-    limits.STORED.check(len(t) * np.prod(signal.shape))
+    limits.STORED.check(len(t) * signal.shape[0] * signal.shape[1])
     values = np.zeros((len(motion.owner), len(t), signal.shape[1]))
     for shift in distinct if len(t) else ():
         (rows,) = np.nonzero(shifts[motion.owner] == shift)

@@ -116,7 +116,7 @@ def true_physical_loop(problem: Problem, controller: Model, name: str) -> ct.LTI
     x, w, load, u = np.vsplit(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
     rates = P.A[np.ix_(own, own)] @ x + P.B1[own] @ w + P.B2[own] @ (load + u)
     y = P.C2[:, own] @ x + P.D21 @ w
-    plant = Model(*np.hsplit(rates, [len(x)]), *np.hsplit(np.vstack([x, y]), [len(x)]))
+    plant = dense.model_from(rates, x, y)
     before = delays_on(np.r_[np.zeros(len(w) + m), dense.input_delays(problem)], problem.time)
     after = np.r_[np.zeros(len(x)), dense.output_delays(problem, problem.nmeas)]
     plant = algebra.product(delays_on(after, problem.time), algebra.product(plant, before))

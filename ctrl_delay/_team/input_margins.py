@@ -40,7 +40,7 @@ class InputMargin:
     agent, input : str
         The agent's name, and the input's label.
     gain_decrease, gain_increase : float
-        The loop is stable for every factor on the input between these. Beyond 80 dB they are 0
+        The loop is stable for every factor on the input between these. Beyond 60 dB they are 0
         and infinite.
     phase, crossover : float
         The phase margin least in magnitude, in degrees, and its frequency in rad/s. They are
