@@ -36,7 +36,6 @@ for k, name in enumerate(team.names):
 for run, style in ((nominal, "C1--"), (actual, "C1-")):
     axes[2].plot(t, run.signals["car1.nu_tilde_from_car0"][0], style)
 axes[0].set(ylabel="Position error [m]", title="car0 starts 1 m/s too fast")
-axes[0].legend()
 axes[1].plot([], [], "k--", label="as designed")
 axes[1].plot([], [], "k-", label="limited actuators, and a slow link to car1")
 axes[1].legend()
