@@ -347,9 +347,10 @@ def test_sweeps_agree_with_separate_designs(options, dt, strictly_proper):
     delays, links = [0, 0.1, 0.25, 3, np.inf], np.array([[0, 0, 0.3], [0.7, 0, 0], [0, 0, 0]])
     expected = [cd.synthesize(team, ring(3), delay, **common).cost for delay in delays]
     assert_close(cd.cost_sweep(team, ring(3), delays, **common).costs, expected, 1e-12)
-    expected = [cd.synthesize(team, ring(3), k * links, **common).cost for k in delays[:-1]]
-    sweep = cd.cost_sweep(team, ring(3), delays[:-1], link_delays=links, **common)
-    assert_close(sweep.costs, expected, 1e-12)
+    for unit in (links, 0.3):
+        expected = [cd.synthesize(team, ring(3), k * unit, **common).cost for k in delays[:-1]]
+        sweep = cd.cost_sweep(team, ring(3), delays[:-1], link_delays=unit, **common)
+        assert_close(sweep.costs, expected, 1e-12)
 
 
 def test_a_team_and_a_design_give_back_what_they_were_made_from():

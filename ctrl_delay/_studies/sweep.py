@@ -125,7 +125,7 @@ class _Sweep:
         costs = np.empty(len(factors))
         scaled = factors
         base = 1.0
-        if problem.has_dead_time or (time.discrete and np.ndim(self.unit)):
+        if problem.has_dead_time or (time.discrete and not np.array_equal(self.unit, 1)):
             scaled = np.zeros(len(factors))
         elif time.discrete:
             # Two samples keep a message apart from the first sample, which is a stage of its own.
