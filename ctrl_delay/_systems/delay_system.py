@@ -477,7 +477,7 @@ def combined(operation: Callable[..., Model], operands: Sequence[Any], **names: 
     dt = sampling_period(operands)
     result = as_system(operation(*(model_at(each, dt) for each in operands)), dt, **names)
     if isinstance(result, DelaySystem):
-        result._factors = rational_factors(*operands)  # noqa: SLF001, RUF100
+        result._factors = rational_factors(*operands)  # noqa: SLF001
     return result
 
 
@@ -486,7 +486,7 @@ def rational_factors(*systems: object) -> tuple[Factor, ...]:
     factors: list[Factor] = []
     for system in systems:
         if isinstance(system, DelaySystem):
-            factors += system._factors  # noqa: SLF001, RUF100
+            factors += system._factors  # noqa: SLF001
         elif isinstance(system, ct.StateSpace | ct.TransferFunction):
             factors.append(Factor.of(system))
     return tuple(factors)

@@ -224,7 +224,7 @@ class FIR(DelaySystem):
 
 def pieces_of(fir: FIR) -> list[tuple[float, Kernel]]:
     """The kernels of an FIR block, each with the time at which it starts; see also `impulses`."""
-    return list(fir._pieces)  # noqa: SLF001, RUF100
+    return list(fir._pieces)  # noqa: SLF001
 
 
 def fir_from_parts(
@@ -236,7 +236,7 @@ def fir_from_parts(
 ) -> FIR:
     """An FIR block from kernels and impulses, each with the time at which it starts."""
     impulses = impulses or [(0.0, np.zeros(shape))]
-    return FIR.__new__(FIR)._assemble(tau, pieces, impulses, **names)  # noqa: SLF001, RUF100
+    return FIR.__new__(FIR)._assemble(tau, pieces, impulses, **names)  # noqa: SLF001
 
 
 def completion(sys: ct.LTI, tau: float) -> FIR:

@@ -166,11 +166,11 @@ class Plan(Lazy, Tabular):
 
 
 def solution_in(plan: Plan) -> Solution:
-    return plan._solution
+    return plan._solution  # noqa: SLF001
 
 
 def manoeuvre_of(plan: Plan) -> Manoeuvre:
-    return plan._task
+    return plan._task  # noqa: SLF001
 
 
 def finite_horizon(

@@ -263,8 +263,8 @@ class Realization(Lazy):
 
 def form_of(wrapper: Realization | AgentController) -> Form:
     """The record inside a realization or one of its agents."""
-    return wrapper._form
+    return wrapper._form  # noqa: SLF001
 
 
 def wiring_of(agent: AgentController) -> Wiring:
-    return agent._wiring
+    return agent._wiring  # noqa: SLF001
