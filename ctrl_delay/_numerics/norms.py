@@ -31,6 +31,9 @@ _RINGING_PHASE = 200
 # The most states of the model that sums that tail.
 _TAIL_STATES = 1_500
 
+# Its Lyapunov equation takes as long as a run over one radian for each of this many cubed states.
+_CUBES_PER_RADIAN = 1e5
+
 # The Padé order beyond that which the ringing needs, at first.
 _SPARE_ORDER = 20
 
@@ -108,7 +111,8 @@ def _of_part(model: Model, poles: Array) -> tuple[float, float]:
     spare = _SPARE_ORDER
     while ringing * quiet > _RINGING_PHASE and horizon < quiet:
         orders = pade.orders_to_reach(model, ringing, spare)
-        if pade.states_needed(model, orders) > _TAIL_STATES:
+        states = pade.states_needed(model, orders)
+        if states > _TAIL_STATES or states**3 > _CUBES_PER_RADIAN * ringing * quiet:
             break
         # The run goes on a little past the time that it is given.
         impulse = responses.impulse(model, horizon / responses.just_after(1), _RTOL_BEFORE_TAIL)
