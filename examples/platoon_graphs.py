@@ -24,6 +24,5 @@ for label, costs in zip(sweep.labels, sweep.costs):
     print(f"{label:>18}: saves {saved[0]:5.2f} without delay, and half of that at {halved:.2f} s")
 save(sweep.plot().figure, "platoon_graphs.png")
 
-for label in ("leader broadcasts", "both ways"):
-    design = cd.synthesize(team, graphs[label], 0.2)
-    save(cd.network_plot(design), f"platoon_{label.replace(' ', '_')}.png")
+for label, file in (("leader broadcasts", "broadcast.png"), ("both ways", "both_ways.png")):
+    save(cd.network_plot(cd.synthesize(team, graphs[label], 0.2)), file)
