@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 from harness import Figure, at_most, check, faster, peak_memory, timed
 from large_teams import grid
+from threadpoolctl import threadpool_limits
 
 import ctrl_delay as cd
 
@@ -44,7 +45,9 @@ def mesh_64():
     team, graph = grid(8)
     times = nx.floyd_warshall_numpy(graph, range(64), "latency")
     Q = team.Q.toarray()
-    shares, seconds = zip(*(_share_by_care(team, Q, times[i], i) for i in range(64)))
+    # The thread pools of numpy and slycot would stall each other, and double the peer's time.
+    with threadpool_limits(1):
+        shares, seconds = zip(*(_share_by_care(team, Q, times[i], i) for i in range(64)))
     check(cost, sum(shares), 1e-9)
     yield at_most("grid(8), beside ct.care on every stage", ours, sum(seconds), 0.25)
 

@@ -17,7 +17,7 @@ REQUESTS = {
     "Ask for fewer points": "cd.step_response(cd.delay(1), np.zeros(90_000_000))",
     "polynomial pieces": "cd.forced_response(cd.delay(1), [0, 9], lambda t: np.sin(1e9 * t))",
     "one Riccati equation": "cd.pade_design(formation(40), ring(40), 0.3, 200)",
-    "one picture": "cd.network_plot(cd.synthesize(formation(150), np.ones((150, 150)), 0, reach=0))",
+    "one picture": "cd.network_plot(cd.synthesize(formation(150), 1 - np.eye(150), 0, reach=0))",
     "channels in one dense": "cd.synthesize(formation(70), chain(70), 0.3).controller",
 }
 

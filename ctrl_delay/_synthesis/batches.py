@@ -3,6 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
+from functools import partial
+from itertools import chain, groupby
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,29 +17,36 @@ Item = TypeVar("Item")
 # The numbers in one batch's stack of matrices. More would fall out of the processor's cache.
 _NUMBERS = 100_000
 
-# An executor gets at least this many batches, so that its workers share the load evenly.
-_PARTS = 16
+# The same on an executor. Dask's workers fetch each array above 128 kB anew from the system.
+_NUMBERS_AT_WORKER = 10_000
 
-# Batches that wait at an executor hold their matrices, so only this many are sent ahead.
-_AHEAD = 64
+# The numbers in the batches of one task, which must repay the sending.
+_NUMBERS_IN_TASK = 400_000
+
+# An executor gets about this many tasks or more, so that its workers share the load evenly.
+_TASKS = 16
+
+# Tasks that wait at an executor hold their matrices, so only this many are sent ahead.
+_AHEAD = 32
 
 
-def split(
-    items: Sequence[Item], sizes: Array, spread: bool, kinds: Sequence[Hashable] | None = None
-) -> list[list[Item]]:
-    """Batches of items of one kind, whose matrices have `sizes` numbers, the largest first."""
-    most = min(_NUMBERS, sizes.sum() / _PARTS) if spread else _NUMBERS
-    filling: dict[Hashable, tuple[list[Item], float]] = {}
-    batches: list[list[Item]] = []
+def _split(sizes: Array, most: float, kinds: Sequence[Hashable] | None) -> list[list[int]]:
+    """Batches of positions, each of one kind and of at most `most` numbers, the largest first."""
+    filling: dict[Hashable, tuple[list[int], float]] = {}
+    batches: list[list[int]] = []
     for k in np.argsort(-sizes, kind="stable").tolist():
         kind = kinds[k] if kinds else None
         batch, held = filling.get(kind, ([], np.inf))
         if held + sizes[k] > most:
             batches.append(batch := [])
             held = 0
-        batch.append(items[k])
+        batch.append(k)
         filling[kind] = batch, held + sizes[k]
     return batches
+
+
+def _each(function: Callable[[Any], Any], task: list[Any]) -> list[Any]:
+    return [function(batch) for batch in task]
 
 
 def _on_executor(
@@ -58,15 +67,27 @@ def _on_executor(
 
 def run(
     title: str,
-    batches: list[list[Item]],
+    items: Sequence[Item],
+    sizes: Array,
     prepare: Callable[[list[Item]], Any],
     function: Callable[[Any], Any],
+    kinds: Sequence[Hashable] | None = None,
     executor: Executor | None = None,
 ) -> Iterator[tuple[Item, Any]]:
-    """Each item with its result. `function` solves what `prepare` makes of a batch."""
-    tasks = map(prepare, batches)
-    results = _on_executor(function, tasks, executor) if executor else map(function, tasks)
-    with progress_bar(title, total=sum(map(len, batches))) as bar:
+    """Each item with its result. `function` solves what `prepare` makes of a batch of one kind.
+
+    The matrices of each item have `sizes` numbers.
+    """
+    in_task = min(_NUMBERS_IN_TASK, sizes.sum() / _TASKS) or 1.0
+    places = _split(sizes, min(_NUMBERS_AT_WORKER, in_task) if executor else _NUMBERS, kinds)
+    batches = [[items[k] for k in own] for own in places]
+    results: Iterator[Any] = map(function, map(prepare, batches))
+    if executor:
+        numbers = np.array([sizes[own].sum() for own in places])
+        task_of = iter((numbers.cumsum() - numbers) // in_task)
+        tasks = (list(map(prepare, own)) for _, own in groupby(batches, lambda _: next(task_of)))
+        results = chain.from_iterable(_on_executor(partial(_each, function), tasks, executor))
+    with progress_bar(title, total=len(items)) as bar:
         for batch, found in zip(batches, results):
             yield from zip(batch, found)
             bar.update(len(batch))

@@ -70,9 +70,10 @@ def _recursions(
         return zip(X.swapaxes(0, 1), F.swapaxes(0, 1))
 
     sizes = np.array([lq.A.size for lq in problems])
-    work = batches.split(range(len(problems)), sizes, False, [lq.B.shape for lq in problems])
-    solved = dict(batches.run("Riccati recursions", work, list, solve))
-    return [solved[k] for k in range(len(problems))]
+    shapes = [lq.B.shape for lq in problems]
+    places = range(len(problems))
+    solved = dict(batches.run("Riccati recursions", places, sizes, list, solve, shapes))
+    return [solved[k] for k in places]
 
 
 def _filters(task: Manoeuvre) -> list[VaryingFilter]:

@@ -97,10 +97,12 @@ def _kalman(agent: Agent, dual: LQ, solved: Riccati) -> Kalman:
 def _filters(problem: Problem) -> list[Kalman]:
     duals = [filter_problem(problem, agent) for agent in problem.agents]
     sizes = np.array([dual.A.size for dual in duals])
-    work = batches.split(range(len(duals)), sizes, False, [dual.B.shape for dual in duals])
-    solved = dict(
-        batches.run("Kalman filters", work, lambda own: LQ.stack([duals[i] for i in own]), ric)
-    )
+    shapes = [dual.B.shape for dual in duals]
+
+    def stacked(batch: list[int]) -> LQ:
+        return LQ.stack([duals[i] for i in batch])
+
+    solved = dict(batches.run("Kalman filters", range(len(duals)), sizes, stacked, ric, shapes))
     for i, agent in enumerate(problem.agents):
         if isinstance(solved[i], Failure):
             raise _refusal(agent, solved[i])

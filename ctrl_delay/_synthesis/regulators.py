@@ -148,9 +148,9 @@ def regulators(
     def stacked(batch: list[Members]) -> LQ:
         return LQ.stack([control_problem(problem, np.array(members)) for members in batch])
 
-    work = batches.split(distinct, sizes**2, executor is not None, shapes)
+    results = batches.run("Riccati equations", distinct, sizes**2, stacked, ric, shapes, executor)
     solved = {}
-    for members, found in batches.run("Riccati equations", work, stacked, ric, executor):
+    for members, found in results:
         if isinstance(found, Failure):
             raise _refusal(problem, members, found)
         solved[members] = Regulator(problem, members, found)

@@ -109,8 +109,7 @@ def shares(
             return [prepared[k] for k in batch]
 
         sizes = (work / _PER_STAGE) ** (2 / 3) * len(factors)
-        work_list = batches.split(staged, sizes, executor is not None)
-        for k, P in batches.run("stages", work_list, prepare, backwards, executor):
+        for k, P in batches.run("stages", staged, sizes, prepare, backwards, executor=executor):
             costs[k], terms[k] = reactions[k].cost(prepared.pop(k)[0], P)
     return costs, terms
 
