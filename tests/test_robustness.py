@@ -92,6 +92,15 @@ def test_a_discrete_gain_margin_may_lie_at_the_nyquist_frequency():
     assert design.margins()[0].gain_increase == pytest.approx(-1 / L(-1).real)
 
 
+@pytest.mark.parametrize("pole", [-0.9, -1.0, -1.5])
+def test_a_loop_with_a_high_gain_at_the_nyquist_frequency_takes_no_sample_of_delay(pole):
+    G = ct.ss(pole, 1, 1, 0, 0.1)
+    design = cd.synthesize(cd.Team([G], 1, 0.1, 1, 0.1), [[0]], 0)
+    later = ct.feedback(G * ct.tf(1, [1, 0], 0.1), design.controller, 1)
+    assert np.abs(later.poles()).max() > 1
+    assert 0 < design.margins()[0].delay <= 0.1
+
+
 def test_the_margins_show_as_a_table():
     team = cd.Team([ct.ss(1, 1, 1, 0)] * 2, np.eye(2), np.eye(2), 1, 1, names=["<a>", "b"])
     design = cd.synthesize(team, np.eye(2), 0)
