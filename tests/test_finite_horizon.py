@@ -121,6 +121,18 @@ def test_each_further_second_costs_what_the_stationary_design_does(options):
     )
 
 
+def test_correlated_noise_leaves_the_start_as_it_is_given():
+    """One period of x' = u + w from a known zero: nothing to do, and x has the variance 2 t."""
+    team = cd.Team([ct.ss(0, 1, 1, 0)], Q=1, R=1, QN=2, RN=1, NN=1.2)
+    plan = cd.finite_horizon(team, [[0]], 0, 0.5, terminal_weight=3, dt=0.5)
+    assert_close(plan.state_std, [[0, 1]], 1e-12)
+    assert plan.cost == pytest.approx(0.5**2 + 3, rel=1e-12)
+    longer = cd.finite_horizon(team, [[0]], 0, 1.5, 3, initial_covariance=0.3, dt=0.5)
+    study = cd.monte_carlo(longer, runs=20_000, seed=0)
+    assert study.states[0, :, 0].var() == pytest.approx(0.3, rel=0.04)
+    assert abs(study.cost - longer.cost) < 4 * study.standard_error
+
+
 def test_a_continuous_teams_cost_is_the_integral_along_a_moving_reference():
     team, dt = formation(2), 0.5
     path = np.random.default_rng(0).normal(size=(6, 5))

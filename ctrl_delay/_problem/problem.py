@@ -1,7 +1,7 @@
 """A team problem as clean arrays, whichever way the user wrote it. Nothing writes to them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -85,6 +85,13 @@ class Agent:
             ]
         )
         return A, np.pad(self.B, ((0, count), (0, 0))), np.pad(self.C, ((0, 0), (0, count)))
+
+    def from_true_state(self, time: TimeBase) -> "Agent":
+        """The agent for one tick that starts from the true state, which holds `direct @ w`."""
+        A, _, C = self.with_offsets(time)
+        B1 = self.noise.B1 - A @ self.noise.direct
+        D21 = self.noise.D21 - C @ self.noise.direct
+        return replace(self, noise=replace(self.noise, B1=B1, D21=D21, direct=0 * B1))
 
     @property
     def weighted_entries(self) -> Array:

@@ -51,11 +51,11 @@ class TruePlant:
         A, B, C = zip(*(agent.with_offsets(problem.time) for agent in agents))
         self._A, self._B, self._C = map(_diagonal, (A, B, C))
         # The model's state lacks `direct @ w`. Here it is the true one, for the nonlinear agents.
-        noises = [agent.noise for agent in agents]
-        self._direct = _diagonal([own.direct for own in noises])
-        self._has_direct = any(own.direct.any() for own in noises)
-        self._process = _diagonal([own.B1 - M @ own.direct for own, M in zip(noises, A)])
-        self._sensor = _diagonal([own.D21 - M @ own.direct for own, M in zip(noises, C)])
+        self._direct = _diagonal([agent.noise.direct for agent in agents])
+        self._has_direct = any(agent.noise.direct.any() for agent in agents)
+        noises = [agent.from_true_state(problem.time).noise for agent in agents]
+        self._process = _diagonal([own.B1 for own in noises])
+        self._sensor = _diagonal([own.D21 for own in noises])
 
         places = slices(map(len, A))
         self._own = [slice(p.start, p.start + n) for p, n in zip(places, problem.nstates)]
@@ -67,13 +67,12 @@ class TruePlant:
         if scenario.spread is not None:
             unit = rng.standard_normal((scenario.spread.shape[1], runs))
             self._state[self._x] += scenario.spread @ unit
-        self._w = np.zeros((self._process.shape[1], runs))
+        self._w = rng.standard_normal((self._process.shape[1], runs))
 
         output_delays = np.repeat([agent.output_delay for agent in agents], problem.nmeas)
         self._sensors = Delays.on_each(output_delays, runs)
         self._actuators = Delays.on_each(problem.input_delays.repeat(problem.ncon), runs)
         self._motions = {i: Motion(own, problem.time.tick) for i, own in scenario.nonlinear.items()}
-        self._draw_noise()
 
     @property
     def x(self) -> Array:

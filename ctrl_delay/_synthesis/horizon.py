@@ -21,7 +21,7 @@ from .._core.model import Model
 from .._problem import weights
 from .._problem.manoeuvre import Manoeuvre
 from .._problem.network import Network
-from .._problem.problem import Problem
+from .._problem.problem import Agent, Problem
 from . import batches, samples
 from .local import Local, filter_problem, filter_update
 from .lq import LQ, control_problem
@@ -76,15 +76,27 @@ def _recursions(
     return [solved[k] for k in places]
 
 
+def _first_filter(problem: Problem, agent: Agent, covariance: Array) -> VaryingFilter:
+    """Sample 0 alone. The covariance is that of the true state, and the offsets start at zero."""
+    start = agent.from_true_state(problem.time)
+    dual = filter_problem(problem, start)
+    Y = np.pad(covariance, (0, len(agent.offsets)))[None]
+    F, following = samples.riccati_step(dual, Y)
+    return VaryingFilter(np.concatenate([Y, following]), F.mT, *filter_update(start, dual, Y))
+
+
 def _filters(task: Manoeuvre) -> list[VaryingFilter]:
-    """The Kalman recursion is the dual one, run the other way. The offsets start at zero."""
-    agents = task.problem.agents
-    duals = [filter_problem(task.problem, agent) for agent in agents]
-    starts = [np.pad(Y, (0, len(a.offsets))) for a, Y in zip(agents, task.initial_covariances)]
-    return [
-        VaryingFilter(Y[::-1], F[::-1].mT, *filter_update(agent, dual, Y[:0:-1]))
-        for agent, dual, (Y, F) in zip(agents, duals, _recursions(duals, starts, task.samples))
-    ]
+    """The Kalman recursion is the dual one, run the other way."""
+    problem = task.problem
+    agents = problem.agents
+    firsts = [_first_filter(problem, *own) for own in zip(agents, task.initial_covariances)]
+    duals = [filter_problem(problem, agent) for agent in agents]
+    solved = _recursions(duals, [first.Y[1] for first in firsts], task.samples - 1)
+    filters = []
+    for agent, dual, first, (Y, F) in zip(agents, duals, firsts, solved):
+        later = Y[:-1][::-1], F[::-1].mT, *filter_update(agent, dual, Y[:0:-1])
+        filters.append(VaryingFilter(*map(np.concatenate, zip(first, later))))
+    return filters
 
 
 def _regulators(task: Manoeuvre, sets: list[Members]) -> dict[Members, VaryingRegulator]:
@@ -215,7 +227,8 @@ def _add_source(
     """A source's cost. Its variances are added to x and u, and `into_tail` gets what is left."""
     problem, own, agent = task.problem, reaction.filter, reaction.source.agent
     count, n, i = task.samples, len(agent.A), reaction.schedule.source
-    error = own.Y + agent.noise.direct @ agent.noise.direct.T
+    error = own.Y.copy()
+    error[1:] += agent.noise.direct @ agent.noise.direct.T
     entries = np.ix_(agent.weighted_entries, agent.weighted_entries)
     terminal = weights.submatrix(task.terminal_weight, np.r_[problem.x[i]]) / task.scale
     cost = np.sum(problem.own_weights[i][entries] * error[:-1]) + np.sum(
