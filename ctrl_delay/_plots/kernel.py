@@ -26,19 +26,24 @@ _JUMP = 1e-9
 
 
 def _times(fir: FIR) -> Array:
-    """Times that show every jump, and are dense wherever the kernel is fast."""
-    length = fir.tau or 1.0
+    """Times of the support that show every jump, and are dense wherever the kernel is fast."""
     edges = [start + kernel.table.edges for start, kernel in pieces_of(fir)]
     jumps = np.array([0, fir.tau, *(end for table in edges for end in table[[0, -1]])])
     every = np.unique(np.concatenate([jumps, *edges]))
     parts = [
         np.linspace(every[:-1], every[1:], 20).ravel(),
         np.linspace(0, fir.tau, 200),
-        jumps - _JUMP * length,
-        jumps + _JUMP * length,
-        np.array([-_BEFORE * length, fir.tau + _AFTER * length]),
+        jumps - _JUMP * fir.tau,
+        jumps + _JUMP * fir.tau,
     ]
-    return np.unique(np.concatenate(parts))
+    return np.unique(np.clip(np.concatenate(parts), 0, fir.tau))
+
+
+def _draw_zero(ax: Axes, limits: tuple[float, float], line: Line2D) -> None:
+    """Continue a kernel's line outside its support, with the jumps at both ends."""
+    t, kernel = np.array(line.get_data())
+    times = [limits[0], t[0], t[0], np.nan, t[-1], t[-1], limits[1]]
+    ax.plot(times, [0, 0, kernel[0], np.nan, kernel[-1], 0, 0], color=line.get_color())
 
 
 def _draw_impulses(ax: Axes, impulses: list[tuple[float, Any]], line: Line2D) -> None:
@@ -73,7 +78,7 @@ def kernel_plot(
     Returns
     -------
     ControlPlot
-        The lines, axes and figure.
+        The lines, which hold the kernel on its support, and the axes and figure.
 
     Examples
     --------
@@ -88,6 +93,8 @@ def kernel_plot(
     is_ours = ax is None
     ax = axes_or_new(ax)
     t = _times(fir)
+    length = fir.tau or 1.0
+    limits = (-_BEFORE * length, fir.tau + _AFTER * length)
     values = fir.kernel(t, squeeze=False)
     lines = np.empty((len(rows), len(columns)), object)
     impulses = fir.impulses
@@ -95,6 +102,7 @@ def kernel_plot(
         i, j = rows[a], columns[b]
         label = literal(f"{fir.input_labels[j]} to {fir.output_labels[i]}")
         lines[a, b] = ax.plot(t, values[i, j], label=label)
+        _draw_zero(ax, limits, lines[a, b][0])
         _draw_impulses(ax, [(time, M[i, j]) for time, M in impulses if M[i, j]], lines[a, b][0])
     key = [cell[0] for cell in lines.flat] if 1 < lines.size <= _LEGEND_ENTRIES else []
     key.append(ax.axvspan(0, fir.tau, color="0.93", zorder=0, label=f"support, {fir.tau:.4g} s"))
@@ -103,7 +111,7 @@ def kernel_plot(
             Line2D([], [], color="k", marker="^", linestyle="none", label="impulse (weight)")
         )
     ax.set(xlabel="Time [s]", ylabel="Kernel [1/s]", title=f"Kernel of {literal(fir.name)}")
-    ax.set_xlim(t[0], t[-1])
+    ax.set_xlim(limits)
     ax.grid(True, alpha=0.4)
     beside: dict[str, Any] = (
         {"loc": "upper left", "bbox_to_anchor": (1, 1)} if is_ours and lines.size > 1 else {}
