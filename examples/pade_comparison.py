@@ -15,6 +15,8 @@ save(table.plot().figure, "pade_excess.png")
 save(table.bode_plot().figure, "pade_bode.png")
 save(table.singular_values_plot().figure, "pade_singular_values.png")
 step = table.step_plot("car0_command_load", ["car0_position", "car1_position", "car1_command"], 8)
+for ax, unit in zip(step.axes.flat, ["m", "m", "m/s²"]):
+    ax.set_ylabel(f"{ax.get_ylabel()} [{unit}]")
 save(step.figure, "pade_step.png")
 
 # Two masses that lift one load: the weight R couples their inputs.

@@ -51,13 +51,18 @@ study = cd.monte_carlo(
     loads=-0.3,
 )
 print(study)
-save(study.plot(["truck0", "truck2"], ["position", "speed", "command"]).figure, "trucks_bands.png")
+bands = study.plot(["truck0", "truck2"], ["position", "speed", "command"])
+for ax, label in zip(
+    bands.axes.flat, ["Position error [m]", "Speed error [m/s]", "Command [m/s²]"]
+):
+    ax.set_ylabel(label)
+save(bands.figure, "trucks_bands.png")
 
 errors = np.tensordot(gaps, study.states[::3], axes=1)
 figure, ax = plt.subplots(layout="constrained")
 for k, error in enumerate(errors):
     ax.plot(study.time, error.min(axis=0), label=f"behind {names[k]}")
-ax.set(xlabel="Time [s]", ylabel="Gap less its set point [m]", title="The worst of 50 runs")
+ax.set(xlabel="Time [s]", ylabel="Gap error [m]", title="The worst of 50 runs")
 ax.legend()
 save(figure, "trucks_gaps.png")
 

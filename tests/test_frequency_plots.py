@@ -96,10 +96,24 @@ def test_a_nichols_plot_shows_the_turns_that_matter():
 
 def test_a_kernel_plot_shows_the_end_of_the_support():
     plot = cd.FIR(0, 1, 5, 0.2).plot()
-    t, kernel = plot.lines[0, 0][0].get_data()
-    assert plot.axes[0, 0].get_xlim()[1] > 0.22
-    assert np.array_equal(kernel, np.where((t >= 0) & (t <= 0.2), 5, 0))
-    assert t[t > 0.2].min() < 0.2 + 1e-6
+    ax = plot.axes[0, 0]
+    assert ax.get_xlim()[1] > 0.22
+    assert_close(ax.lines[1].get_xydata()[-3:], [[0.2, 5], [0.2, 0], [ax.get_xlim()[1], 0]], 1e-13)
+
+
+def test_the_lines_of_a_kernel_plot_hold_the_kernel_on_its_support():
+    (line,) = cd.FIR(-2, 1, 3, 1.0).plot().lines[0, 0]
+    t, kernel = line.get_data()
+    assert (t[0], t[-1]) == (0, 1)
+    assert_close(kernel, 3 * np.exp(-2 * t), 1e-13)
+
+
+def test_the_key_of_a_root_locus_covers_no_branch():
+    plot = cd.root_locus_plot(LOOP, [0, 1, 4])
+    ax = plot.axes[0, 0]
+    (key,) = ax.artists
+    plot.figure.draw_without_rendering()
+    assert 0 < key.get_window_extent().y0 < key.get_window_extent().y1 < ax.bbox.y0
 
 
 @pytest.mark.parametrize("backend", ["module://matplotlib_inline.backend_inline", "agg"])

@@ -323,3 +323,15 @@ def test_names_stay_text_in_png_and_svg():
         assert r"$\bad{x}$" in svg.getvalue()
         assert "&lt;b&gt;&amp;_y" in svg.getvalue()
         assert "number 7" in svg.getvalue()
+
+
+def test_a_long_name_in_a_legend_does_not_squeeze_the_axes():
+    widths = []
+    for name in ("a", "a name that takes more than half of the usual width of a figure"):
+        team = cd.Team(
+            [ct.ss(0, 1, 1, 0)] * 2, [[2, -1], [-1, 2]], np.eye(2), 1, 1, names=[name, "b"]
+        )
+        plot = cd.finite_horizon(team, chain(2), 0.1, 0.3, dt=0.1).plot()
+        plot.figure.draw_without_rendering()
+        widths.append(plot.axes[0, 0].bbox.width)
+    assert widths[1] == pytest.approx(widths[0], rel=0.02)

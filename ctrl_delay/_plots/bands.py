@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from .._base.arrays import Array
 from .._problem.names import listing, prefix
 from .._problem.problem import Problem
-from .figures import new_figure
+from .figures import legend_beside, new_figure
 from .text import literal
 
 # The most panels above each other.
@@ -79,7 +79,7 @@ def band_plot(time: Array, bands: Sequence[Band], title: str) -> ct.ControlPlot:
     colours = {name: f"C{k}" for k, name in enumerate(dict.fromkeys(band.agent for band in bands))}
     columns = -(-len(panels) // _ROWS)
     rows = -(-len(panels) // columns)
-    figure = new_figure(figsize=(3.5 + 4.5 * columns, 1.2 + 1.6 * rows))
+    figure = new_figure(figsize=(2.3 + 4.5 * columns, 1.2 + 1.6 * rows))
     axes = figure.subplots(rows, columns, sharex=True, squeeze=False)
     lines = np.empty(axes.shape, object)
     for place in np.ndindex(axes.shape):
@@ -107,5 +107,6 @@ def band_plot(time: Array, bands: Sequence[Band], title: str) -> ct.ControlPlot:
     edge = [Line2D([], [], color="k", linewidth=0.4, label="band")] * (len(colours) > _FILLED)
     if any(band.reference is not None for band in bands):
         edge.append(Line2D([], [], color="k", linestyle="--", linewidth=1, label="reference"))
-    legend = figure.legend(handles=[*handles.values(), *edge], loc="outside right center")
+    key = [*handles.values(), *edge]
+    legend = legend_beside(figure, key, [str(line.get_label()) for line in key])
     return ct.ControlPlot(lines, axes, figure, legend=legend)

@@ -78,6 +78,13 @@ def fit_labels(plot: Any, options: dict[str, Any]) -> None:
         plot.figure.tight_layout()
 
 
+def legend_beside(figure: Figure, handles: list[Line2D], labels: list[str]) -> Legend:
+    """A legend on the right. The figure grows by its width, so long names leave the axes alone."""
+    legend = figure.legend(handles, labels, loc="outside right center", fontsize="small")
+    figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
+    return legend
+
+
 def add_key(ax: Axes, key: list[Line2D]) -> None:
     """Explain line styles below the axes, since the legend is the systems'."""
     for earlier in [artist for artist in ax.artists if artist.get_gid() == _KEY]:

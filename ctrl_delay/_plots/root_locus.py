@@ -7,15 +7,15 @@ import control as ct
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import MouseEvent
-from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from .._analysis.root_locus import RootLocusData, closed_loop_roots, root_locus_map
 from .._base.arrays import real_array
 from .._systems.delay_system import has_delay, listed, plain
 from .._systems.operands import model_of
-from .figures import drawn_by_control, fit_labels, uncover_lines
+from .figures import add_key, drawn_by_control, fit_labels, uncover_lines
 from .text import literal
 
 # python-control's label for the roots at a chosen gain.
@@ -46,21 +46,20 @@ def _mark_crossings(ax: Axes, data: RootLocusData, color: Any, side: int) -> Non
                     va="bottom" if height >= 0 else "top",
                     color=color,
                     fontsize="small",
+                    path_effects=[withStroke(linewidth=3, foreground=ax.get_facecolor())],
                 )
                 break
 
 
-def _add_key(ax: Axes, has_zeros: bool) -> None:
-    """Explain the markers, in a legend apart from that of the systems' names."""
+def _key(has_zeros: bool) -> list[Line2D]:
     markers = {"open-loop pole": "x", "zero": "o", "crossing of the axis": "D"}
     if not has_zeros:
         del markers["zero"]
-    handles = [
-        Line2D([], [], color="0.3", marker=m, ms=5, ls="", fillstyle="none" if m == "o" else "full")
-        for m in markers.values()
+    fill = {"o": "none"}
+    return [
+        Line2D([], [], color="0.3", marker=marker, ms=5, ls="", mfc=fill.get(marker), label=label)
+        for label, marker in markers.items()
     ]
-    # The lower half only mirrors the upper, and branches seldom reach its right corner.
-    ax.add_artist(Legend(ax, handles, list(markers), loc="lower right", fontsize="small"))
 
 
 def _mark_gain(ax: Axes, data: RootLocusData, gain: float) -> None:
@@ -115,7 +114,7 @@ def _drawn(maps: list[RootLocusData], grid: bool | str | None, options: dict[str
         _answer_clicks(ax, maps[0])
     uncover_lines(plot, options)
     if options.get("show_legend") is not False:
-        _add_key(ax, any(len(each.zeros) for each in maps))
+        add_key(ax, _key(any(len(each.zeros) for each in maps)))
     if grid is not True:
         fit_labels(plot, options)
     return plot

@@ -19,7 +19,7 @@ from .._problem.problem import Agent, Problem
 from .._running.runs import position_of
 from .._synthesis.reaction import Reaction
 from .._team.design import Design, solution_of
-from .figures import new_figure
+from .figures import legend_beside, new_figure
 from .text import literal
 
 _POINTS = 400
@@ -218,16 +218,13 @@ def string_stability_plot(
             _Curve(f"{a.name} to {b.name}", a.response - b.response)
             for a, b in itertools.pairwise(curves)
         ]
-    figure = new_figure(figsize=(7.5, 6))
+    figure = new_figure(figsize=(6.3, 6))
     axes = figure.subplots(2, 1, sharex=True, squeeze=False)
     lines = _draw(axes[0, 0], axes[1, 0], frequencies, curves)
     title = f"String stability against a load on {source.inputs[column]}"
     axes[0, 0].set(title=literal(title), ylabel=literal(f"Gain from the load to {what}"))
     named = np.unique(np.linspace(0, len(curves) - 1, _NAMED).round().astype(int))
-    legend = figure.legend(
-        [lines[0, 0][k] for k in named],
-        [literal(curves[k].name) for k in named],
-        loc="outside right center",
-        fontsize="small",
+    legend = legend_beside(
+        figure, [lines[0, 0][k] for k in named], [literal(curves[k].name) for k in named]
     )
     return ct.ControlPlot(lines, axes, figure, legend=legend)
