@@ -47,10 +47,13 @@ class _Grid:
     def signals(self, spectra: Array) -> Array:
         return scipy.fft.irfft(spectra, self._size)[..., : self.count] / self.weights
 
-    def transfer(self, stepped: Piecewise) -> Array:
-        """The transfer functions with these step responses, with frequency last."""
-        means = np.moveaxis(stepped.cell_means(self.step, self.count), 0, -1)
-        pulses = np.zeros((*stepped.shape, self._size))
+    def means(self, stepped: Piecewise) -> Array:
+        """The averages between neighbouring samples, with time last."""
+        return np.moveaxis(stepped.cell_means(self.step, self.count), 0, -1)
+
+    def transfer(self, means: Array) -> Array:
+        """The transfer functions whose step responses have these means, with frequency last."""
+        pulses = np.zeros((*means.shape[:-1], self._size))
         pulses[..., 0] = means[..., 0]
         np.subtract(means[..., 1:], means[..., :-1], out=pulses[..., 1 : self.count])
         if self.weights[-1] != 1:
@@ -107,10 +110,12 @@ def _convolved(
     if is_large and (factors := _low_rank(stepped, peaks, growth, tolerance)):
         scales, mixing, functions = factors
         inputs /= np.where(peaks > 0, peaks, 1)[:, None]
-        spectra = scales[:, None] * _by_bands(mixing, grid.transfer(functions), inputs, tolerance)
+        transfer = grid.transfer(grid.means(functions))
+        result = grid.signals(scales[:, None] * _by_bands(mixing, transfer, inputs, tolerance))
+    elif _basis_sizes(stepped, step).min() < min(rows, _MOST_RANK):
+        result = _by_basis(stepped, grid, inputs)
     else:
-        spectra = _by_entries(stepped, grid, inputs)
-    result = grid.signals(spectra)
+        result = grid.signals(_by_entries(stepped, grid, inputs))
     result[np.arange(count) < _first_motion(stepped, step, changes)[:, None]] = 0
     return result
 
@@ -122,8 +127,33 @@ def _by_entries(stepped: Piecewise, grid: _Grid, inputs: Array) -> Array:
     batch = max(_BATCH // inputs.size, 1)
     for first in range(0, rows, batch):
         some = slice(first, first + batch)
-        spectra[some] = np.einsum("rcf,cf->rf", grid.transfer(stepped.take(some)), inputs)
+        transfer = grid.transfer(grid.means(stepped.take(some)))
+        spectra[some] = np.einsum("rcf,cf->rf", transfer, inputs)
     return spectra
+
+
+def _basis_sizes(stepped: Piecewise, step: float) -> Array:
+    """For each piece, the cells before it and the polynomials from it on, counted together."""
+    return np.ceil(stepped.edges[:-1] / step) + stepped.terms * np.arange(len(stepped), 0, -1)
+
+
+def _by_basis(stepped: Piecewise, grid: _Grid, inputs: Array) -> Array:
+    """The outputs, from one transform for each input and each function of a basis for all rows.
+
+    The basis is the single cells at first, where pieces are short, and then the polynomials.
+    """
+    split = int(_basis_sizes(stepped, grid.step).argmin())
+    cells = min(int(np.ceil(stepped.edges[split] / grid.step)), grid.count)
+    early = Piecewise(stepped.edges[: split + 1], stepped.coefficients[:split])
+    late = stepped.coefficients[split:].reshape(-1, *stepped.shape)
+    units = np.eye(len(late)).reshape(-1, stepped.terms, len(late))
+    polynomials = grid.means(Piecewise(stepped.edges[split:], units))
+    transfer = grid.transfer(np.vstack([np.eye(cells, grid.count), polynomials]))
+    mixing = np.concatenate([early.cell_means(grid.step, cells), late])
+    result = np.zeros((stepped.shape[0], grid.count))
+    for weights, spectrum in zip(np.ascontiguousarray(mixing.T), inputs):
+        result += weights @ grid.signals(transfer * spectrum)
+    return result
 
 
 def _first_motion(stepped: Piecewise, step: float, changes: Array) -> Array:

@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-13
 
 
 def window(
-    signal: Piecewise, rows: Array | slice, a: float, b: float, lag: float, terms: int
+    signal: Piecewise, rows: Array, a: float, b: float, lag: float, terms: int
 ) -> tuple[Array, Array]:
     """The best polynomial for `signal(t - lag)` over `[a, b]`, and how far off it is."""
     if len(signal) == 1 and signal.terms == 1:
@@ -30,7 +30,7 @@ def window(
         return best, np.zeros(best.shape[1:])
     slack = min(SAME_TIME * max(abs(b), lag), (b - a) / 4)
     first, last = signal.locate(np.array([a - lag + slack, b - lag - slack])).tolist()
-    pieces = signal.coefficients[first : last + 1, :, rows]
+    pieces = signal.coefficients[first : last + 1].take(rows, axis=2)
     shape = pieces.shape[2:]
     # The pieces' edges, in the coordinate that runs from 0 to 1 over the step.
     edges = (signal.edges[first : last + 2] - a + lag) / (b - a)
@@ -91,7 +91,7 @@ class Line:
         if self.table is None:
             return window(history, self.z, a, b, self.tau, history.terms)
         first = int(history.locate(a - self.tau))
-        pieces = history.coefficients[first:, :, self.z]
+        pieces = history.coefficients[first:].take(self.z, axis=2)
         shape = (len(self.w), history.shape[1])
         if not pieces.any():
             return np.zeros((history.terms, *shape)), np.zeros(shape)
@@ -101,13 +101,13 @@ class Line:
         return legendre.combine(fit, values), np.zeros(shape)
 
     def within_step(self, length: float, terms: int) -> Array:
-        """The map from the input over a step to the output over it, on axes (term, w, term, z)."""
+        """The map from the input over a step to the output over it, on axes (w, term, z, term)."""
         if self.table is None:
             nodes, weights = legendre.gauss(terms)
             share = 1 - self.tau / length
             late = legendre.basis(1 - share * (1 - nodes), terms)
             shift = (late.T * share * weights) @ legendre.basis(share * nodes, terms)
-            return np.einsum("kl,wz->kwlz", shift, self.gain)
+            return np.einsum("kl,wz->wkzl", shift, self.gain)
         nodes, fit = legendre.lobatto_fit(terms)
         own = Piecewise.constant(0.0, length, np.zeros(()), terms)
         which, piece, _, products = piecewise.overlaps(self.table, own, nodes * length)
@@ -115,7 +115,7 @@ class Line:
         np.add.at(weights, (which, piece), products)
         weights = legendre.combine(fit, weights)
         passed = np.tensordot(self.table.coefficients, weights, ((0, 1), (1, 2)))
-        return passed.transpose(2, 0, 3, 1)
+        return passed.transpose(0, 2, 1, 3)
 
 
 def lines_of(model: Model, channels: Array) -> list[Line]:

@@ -14,9 +14,9 @@ from .._core.channels import Kernel
 from .._core.model import Model
 from .._core.piecewise import SAME_TIME, Piecewise
 from .lines import window
-from .step import Step
+from .step import Step, compact
 from .step_length import StepLength
-from .tolerances import LENIENCE, NOTHING, ROUNDING, Tolerances, compact, edge_jumps
+from .tolerances import LENIENCE, NOTHING, ROUNDING, Tolerances, edge_jumps
 
 # The default error of a response, as a fraction of the signal.
 RTOL = 1e-8
@@ -166,7 +166,7 @@ class Simulation:
         """Whether the step is taken, and its truncation error over the allowed one."""
         m, length = self._model, b - a
         at_start, at_end = legendre.ends(self._step.terms)
-        u, forcing_misfit = window(self.forcing, slice(None), a, b, 0.0, self._step.terms)
+        u, forcing_misfit = window(self.forcing, np.arange(m.ninputs), a, b, 0.0, self._step.terms)
         x = self.state / self._scale
         found = self._step.solve(a, b, x, u, self.history)
         X, outputs = np.ascontiguousarray(found.states), found.outputs

@@ -11,6 +11,7 @@ from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from scipy.linalg.blas import ztrsm
 
 from .._base import linalg
@@ -27,6 +28,15 @@ _TERMS_WITHOUT_LOOPS = 24
 # A step that holds this many of the fastest time constants is refined once, and then twice.
 _REFINE_FROM = (1e4, 1e10)
 
+# Up to this many states, a complex Schur form takes less time than converting the real one.
+_FEW_STATES = 64
+
+# From this many terms in a product on, the sparse form repays its overhead.
+_SPARSE_PRODUCT = 50_000
+
+# The terms of a step make every product at least about this many columns wide.
+_FEW_COLUMNS = 8
+
 # The most operators, and matrix entries in them, that are kept for recent step lengths.
 _KEPT_OPERATORS = 64
 _KEPT_ENTRIES = 30_000_000
@@ -40,8 +50,21 @@ def _derivative(terms: int) -> Array:
 
 
 @cache
-def _derivative_schur(terms: int) -> tuple[Array, Array]:
-    return scipy.linalg.schur(_derivative(terms), output="complex")
+def _derivative_schur(terms: int) -> tuple[Array, Array, Array]:
+    """Real factors `U T inv(U)` of the derivative, for an even number of terms.
+
+    T is block triangular, and each block `[[a, -b], [b, a]]` on its diagonal acts as `a + jb`.
+    """
+    T, U = scipy.linalg.schur(_derivative(terms))
+    d = np.ones(terms)
+    d[1::2] = np.sqrt(-T.diagonal(-1)[::2] / T.diagonal(1)[::2])
+    return U * d, linalg.rescaled(T, d), (U / d).T
+
+
+def compact(matrix: Array, columns: int = 1) -> Array:
+    """The matrix in the storage that multiplies at least this many columns faster."""
+    is_sparse = matrix.size > max(_SPARSE_PRODUCT / columns, 10 * int(np.count_nonzero(matrix)))
+    return scipy.sparse.csr_array(matrix) if is_sparse else matrix
 
 
 def coupled_blocks(A: Array) -> list[Array]:
@@ -54,69 +77,73 @@ def _schur(A: Array) -> tuple[Array, Array]:
     triangle = A.astype(complex)
     vectors = np.eye(len(A), dtype=complex)
     for block in coupled_blocks(A):
-        if len(block) > 1:
-            own = np.ix_(block, block)
+        own = np.ix_(block, block)
+        if len(block) > _FEW_STATES:
             triangle[own], vectors[own] = scipy.linalg.rsf2csf(*scipy.linalg.schur(A[own]))
+        elif len(block) > 1:
+            triangle[own], vectors[own] = scipy.linalg.schur(A[own], output="complex")
     return triangle, vectors
 
 
 class _Dynamics:
-    """Solves `x' = A x + B v` over a step. Signals have shape (term, column, entry) here."""
+    """Solves `x' = A x + B v` over a step. Signals have shape (entry, term, column) here."""
 
     def __init__(self, A: Array, B: Array) -> None:
         self._A = A
-        self._B = B
+        self._B = compact(B, _FEW_COLUMNS)
         triangle, vectors = _schur(A)
         self._shifted = np.asfortranarray(-triangle)
         self.modes = triangle.diagonal()
         self._rate = np.abs(triangle).max()
-        # Real and imaginary parts side by side halve the work of a product with real signals.
-        self._from_state = vectors.conj().view(float)
-        self._from_input = B.T @ self._from_state
+        self._to_state = compact(vectors, _FEW_COLUMNS)
+        self._from_state = compact(vectors.conj().T, _FEW_COLUMNS)
 
     def __call__(self, length: float, x: Array, v: Array) -> Array:
-        terms = len(v)
+        terms = v.shape[1]
         if not (x.any() or v.any()):
-            return np.zeros((terms, *x.shape))
-        start = legendre.ends(terms)[0] / length
-        right = _times(v, self._from_input)
-        right += np.multiply.outer(start, x @ self._from_state)
+            return np.zeros((len(x), *v.shape[1:]))
+        start = legendre.ends(terms)[0][:, None] / length
+        right = _times(self._B, v) + start * x[:, None]
         X = self._solve(length, right)
         # The Schur form moves slow modes by the rounding of fast ones. The matrix itself does not.
         for stiffness in _REFINE_FROM:
             if length * self._rate > stiffness:
-                residual = _times(X, self._A.T) + _times(v, self._B.T) + np.multiply.outer(start, x)
-                residual -= legendre.combine(_derivative(terms) / length, X)
-                X += self._solve(length, _times(residual, self._from_state))
+                residual = _times(self._A, X) + right - _derivative(terms) / length @ X
+                X += self._solve(length, residual)
         return X
 
     def _solve(self, length: float, right: Array) -> Array:
-        """Back substitution in the Schur forms of both time and A."""
-        T, U = _derivative_schur(len(right))
+        """Back substitution in the Schur forms of time and A, two real terms as a complex one."""
+        n, terms, columns = right.shape
+        U, T, inverse = _derivative_schur(terms)
         T = T / length
-        X = legendre.combine(U.conj().T, right.view(complex))
-        rows = X.reshape(len(X), -1)
-        diagonal = self._shifted.ravel("F")[:: len(self.modes) + 1]
-        diagonals = T.diagonal()[:, None] - self.modes
-        for k in reversed(range(len(X))):
-            diagonal[:] = diagonals[k]
-            rows[k] -= T[k, k + 1 :].dot(rows[k + 1 :])
-            X[k] = ztrsm(1.0, self._shifted, X[k].T).T
-        return _times(legendre.combine(U, X).view(float), self._from_state.T)
+        X = inverse @ right.swapaxes(0, 1).reshape(terms, -1)
+        diagonal = self._shifted.ravel("F")[:: n + 1]
+        both = np.empty((n, columns), complex)
+        halves = both.view(float).reshape(-1, 2).T
+        for k in range(terms - 2, -1, -2):
+            pair = slice(k, k + 2)
+            np.subtract(complex(T[k, k], T[k + 1, k]), self.modes, out=diagonal)
+            np.subtract(X[pair], T[pair, k + 2 :].dot(X[k + 2 :]), out=halves)
+            modal = (self._from_state @ both).T
+            modal = ztrsm(1.0, self._shifted, modal, side=1, trans_a=1, overwrite_b=1)
+            both[:] = self._to_state @ modal.T
+            X[pair] = halves
+        return (U @ X).reshape(terms, n, columns).swapaxes(0, 1)
 
 
-def _times(signals: Array, matrix: Array) -> Array:
-    """`signals @ matrix` as one product."""
-    terms, columns, entries = signals.shape
-    product = signals.reshape(terms * columns, entries) @ matrix
-    return product.reshape(terms, columns, matrix.shape[1])
+def _times(matrix: Array, signals: Array) -> Array:
+    """`matrix` applied to the entries of `signals`, as one product."""
+    entries, terms, columns = signals.shape
+    product = matrix @ signals.reshape(entries, terms * columns)
+    return product.reshape(len(product), terms, columns)
 
 
 class _Stage:
     """States and rows of `[y; z]` that are found together, from the signals `[x; u; w]`.
 
     `incoming` are lines whose inputs are known by then, and `looped` lines whose inputs are
-    among this stage's own rows. Signals have shape (term, column, entry) here.
+    among this stage's own rows. Signals have shape (entry, term, column) here.
     """
 
     def __init__(
@@ -136,34 +163,34 @@ class _Stage:
             self._dynamics = _Dynamics(model.A[np.ix_(states, states)], rates[:, self._drives])
         readout = np.hstack([model.C[rows], model.D[rows]])
         self._reads = np.flatnonzero(readout.any(axis=0))
-        self._readout = readout[:, self._reads].T
+        self._readout = compact(readout[:, self._reads], _FEW_COLUMNS)
         self.modes = self._dynamics.modes if len(states) else np.zeros(1)
         self._operators: dict[str, Array] = {}
 
     def _respond(self, length: float, x: Array, signals: Array) -> Array:
         """Put the stage's states into `signals`, and return its rows."""
         if len(self.states):
-            signals[..., self.states] = self._dynamics(length, x, signals.take(self._drives, 2))
-        return _times(signals.take(self._reads, 2), self._readout)
+            signals[self.states] = self._dynamics(length, x, signals[self._drives])
+        return _times(self._readout, signals[self._reads])
 
     def solve(self, length: float, x: Array, signals: Array) -> Array:
         """As `_respond`, where `signals` lacks what the looped lines pass on within the step."""
-        x = x[self.states].T
+        x = x[self.states]
         outputs = self._respond(length, x, signals)
         lines = [line for line in self.looped if line.reaches_into(length)]
         if not lines:
             return outputs
         z = self.rows.searchsorted(self._first_z + np.concatenate([line.z for line in lines]))
         w = self._first_w + np.concatenate([line.w for line in lines])
-        terms, columns = signals.shape[:2]
+        terms, columns = signals.shape[1:]
         key = f"{length:.12e}"
         if key not in self._operators:
             operator = self._closed_loop(length, terms, lines, z, w)
             if len(self._operators) > min(_KEPT_OPERATORS, _KEPT_ENTRIES // operator.size):
                 del self._operators[next(iter(self._operators))]
             self._operators[key] = operator
-        passed = self._operators[key] @ outputs[..., z].swapaxes(1, 2).reshape(-1, columns)
-        signals[..., w] += passed.reshape(terms, -1, columns).swapaxes(1, 2)
+        passed = self._operators[key] @ outputs[z].reshape(-1, columns)
+        signals[w] += passed.reshape(-1, terms, columns)
         return self._respond(length, x, signals)
 
     def _closed_loop(
@@ -171,14 +198,14 @@ class _Stage:
     ) -> Array:
         """The map from the open loop's z to what the lines add to w once the loop is closed."""
         size = terms * len(z)
-        passing = np.zeros((terms, len(w), terms, len(z)))
+        passing = np.zeros((len(w), terms, len(z), terms))
         own = zip(slices(len(line.w) for line in lines), slices(len(line.z) for line in lines))
         for line, (outputs, inputs) in zip(lines, own):
-            passing[:, outputs, :, inputs] = line.within_step(length, terms)
-        signals = np.zeros((terms, size, self._size))
-        signals[..., w] = passing.reshape(terms, len(w), size).swapaxes(1, 2)
-        returned = self._respond(length, np.zeros((size, len(self.states))), signals)[..., z]
-        loop = returned.swapaxes(1, 2).reshape(1, size, size)
+            passing[outputs, :, inputs] = line.within_step(length, terms)
+        signals = np.zeros((self._size, terms, size))
+        signals[w] = passing.reshape(len(w), terms, size)
+        returned = self._respond(length, np.zeros((len(self.states), size)), signals)[z]
+        loop = returned.reshape(1, size, size)
         return passing.reshape(-1, size) @ inverses(np.eye(size) - loop)[0]
 
 
@@ -250,8 +277,8 @@ class Step:
         """The step from state x under input u. It appends the channels' inputs to `history`."""
         m, length = self._model, b - a
         n, columns = x.shape
-        signals = np.zeros((self.terms, columns, n + m.D.shape[1]))
-        inputs = signals.swapaxes(1, 2)[:, n:]
+        signals = np.zeros((n + m.D.shape[1], self.terms, columns))
+        inputs = signals[n:].swapaxes(0, 1)
         inputs[:, : m.ninputs] = u
         w = inputs[:, m.ninputs :]
         outputs = np.empty((self.terms, len(m.C), columns))
@@ -263,10 +290,10 @@ class Step:
         for stage in stages:
             for line in stage.incoming + stage.looped:
                 w[:, line.w], misfit[line.w] = line.recall(history, a, b)
-            outputs[:, stage.rows] = stage.solve(length, x, signals).swapaxes(1, 2)
+            outputs[:, stage.rows] = stage.solve(length, x, signals).swapaxes(0, 1)
             z = stage.rows[stage.rows >= m.noutputs]
             history.coefficients[-1][:, z - m.noutputs] = outputs[:, z]
             for line in stage.looped:
                 if line.table is None and line.reaches_into(length):
                     misfit[line.w] = line.recall(history, a, b)[1]
-        return Signals(signals.swapaxes(1, 2)[:, :n], inputs, outputs, misfit)
+        return Signals(signals[:n].swapaxes(0, 1), inputs, outputs, misfit)

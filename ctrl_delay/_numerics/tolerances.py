@@ -3,14 +3,13 @@
 from functools import cache
 
 import numpy as np
-import scipy.sparse
 
 from .._base import linalg
 from .._base.arrays import Array
 from .._base.linalg import EPS
 from .._core import legendre
 from .._core.model import Model
-from .step import Step, coupled_blocks
+from .step import Step, compact, coupled_blocks
 
 # Each step is this much more accurate than the response must be, as errors add up and circulate.
 _PER_STEP = 1e-3
@@ -30,9 +29,6 @@ NOTHING = 1e-150
 
 # Jumps in derivatives below this order are foreseen. Higher ones are left to the error control.
 _JUMP_ORDERS = 6
-
-# From this many entries on, a sparse product repays its overhead.
-_SPARSE_ENTRIES = 50_000
 
 
 @cache
@@ -57,12 +53,6 @@ def edge_jumps(edges: Array, pieces: Array, terms: int) -> Array:
     from_right = ((shorter / lengths[1:]) ** orders * starts) @ flat[1:]
     jumps = np.abs(from_right - from_left).max(axis=1) / (3 * LENIENCE)
     return jumps.reshape(len(jumps), *pieces.shape[2:])
-
-
-def compact(matrix: Array) -> Array:
-    """The matrix in the storage that multiplies faster."""
-    is_sparse = matrix.size > max(_SPARSE_ENTRIES, 10 * int(np.count_nonzero(matrix)))
-    return scipy.sparse.csr_array(matrix) if is_sparse else matrix
 
 
 def _upstream(model: Model, labels: Array) -> tuple[Array, ...]:
