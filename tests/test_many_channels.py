@@ -121,6 +121,22 @@ def test_samples_of_many_signals_in_any_units(count, shift, smooth, monkeypatch)
     assert not response.outputs[:, t < 1 + 6 * t[1]].any()
 
 
+@pytest.mark.parametrize(("count", "shift"), [(4, 0), (101, 0), (401, 0), (101, 3)])
+def test_many_outputs_are_convolved_through_one_basis(count, shift, monkeypatch):
+    rng = np.random.default_rng(4)
+    G = random_system(rng, 6, 200, 3)
+    G = ct.ss(G.A + np.diag([shift, 0, 0, 0, 0, -300]), G.B, G.C, 0)
+    t = np.linspace(0, 5, count)
+    U = rng.normal(size=(3, count)) * (t > 0)
+    calls, by_basis = [], convolution._by_basis
+    monkeypatch.setattr(convolution, "_by_basis", lambda *a: calls.append(1) or by_basis(*a))
+    outputs = cd.forced_response(G * cd.delay(t[1], 3), t, U).outputs[:, 1:]
+    expected = ct.forced_response(G, t, U).outputs[:, :-1]
+    assert calls
+    for end in (count // 2, count):
+        assert_each_close(outputs[:, :end], expected[:, :end])
+
+
 def test_a_step_response_of_high_rank_is_not_compressed(monkeypatch):
     monkeypatch.setattr(convolution, "_MOST_RANK", 3)
     rng = np.random.default_rng(3)
