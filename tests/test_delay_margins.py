@@ -104,6 +104,23 @@ def test_a_platoon_and_a_defective_loop_have_the_margin_of_their_eigenvalue():
     assert cd.delay_margin(agents(1 / s, defective)) == pytest.approx(np.pi / 2, rel=1e-6)
 
 
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_platoon_as_a_transfer_matrix_keeps_its_one_way_links(transpose):
+    laplacian = np.eye(6) - np.eye(6, k=-1)
+    laplacian[0] = 0
+    loop = 1 / s * (laplacian.T if transpose else laplacian)
+    assert cd.delay_margin(loop) == pytest.approx(np.pi / 2, rel=1e-10)
+    roots = cd.poles(cd.feedback(loop * d(1), np.eye(6)), 10)
+    assert_close(roots[roots.imag > 0], np.full(5, scipy.special.lambertw(-1)), 1e-9)
+
+
+def test_an_eigenvalue_that_rounding_scatters_comes_with_a_warning():
+    # The characteristic polynomial is that of a triple eigenvalue at 1.
+    companion = np.array([[3.0, -3, 1], [1, 0, 0], [0, 1, 0]])
+    with pytest.warns(cd.DelayWarning, match="defective"):
+        assert cd.delay_margin(agents(1 / s, companion)) == pytest.approx(np.pi / 2, rel=1e-4)
+
+
 def test_windows_of_a_damped_oscillator():
     windows = cd.stability_windows(0.4 / (s * s + 0.1 * s + 1), 20)
     assert_close(windows, [(0, 0.253747), (3.778493, 5.597839)], 1e-7)

@@ -12,6 +12,9 @@ from .._systems.frequency_data import source_of
 from .._systems.operands import model_of
 from .margins import warn_if_unstable
 
+# An eigenvalue that rounding moves by more than this is worth a warning.
+_INEXACT = 1e-6
+
 
 def square_loop(sys: ct.LTI) -> Model:
     """The model of a loop that `feedback` can close."""
@@ -42,6 +45,12 @@ def _crossings(loop: Model) -> LocusCrossings | None:
         warn(
             f"gain crossovers above {crossings.reach:.6g} rad/s cannot be ruled out, so the loop "
             "may take less delay than this. Lower its gain at high frequency, as with a filter"
+        )
+    if crossings.error > _INEXACT:
+        warn(
+            "the loop has a defective eigenvalue, which rounding moves by about "
+            f"{crossings.error:.0e}, so the delays are no more accurate than that. If its parts "
+            "feed each other one way, choose signals that show this, in a triangular matrix"
         )
     return crossings
 

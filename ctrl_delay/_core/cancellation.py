@@ -59,8 +59,11 @@ def without_shared(model: Model, modes: Array) -> Model:
 def with_holds(models: list[Model], modes: Array) -> Model:
     """The first of some realizations, or one with FIR kernels for the modes that delays cancel."""
     result = models[0]
+    done = set()
     for mode in modes[modes.imag >= 0] if len(result.delays) else ():
-        if not any(hidden.needs_delays(side, mode) for side in (result, result.transposed())):
+        sides = (result, result.transposed())
+        if mode in done or not any(hidden.needs_delays(side, mode) for side in sides):
+            done.add(mode)
             continue
         dead_time = 0.0
         if result.shape == (1, 1):

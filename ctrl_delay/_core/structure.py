@@ -99,3 +99,8 @@ def dead_times(model: Model) -> Array:
     times = np.r_[np.zeros(len(starts) - model.nw), np.repeat(lengths, outputs)]
     graph = scipy.sparse.csr_matrix((times, (starts, ends)), shape=(first_channel + len(own),) * 2)
     return csgraph.dijkstra(graph, indices=np.arange(n, n + m))[:, first_y : first_y + p].T
+
+
+def coupled_signals(model: Model) -> list[Array]:
+    """The inputs of a square model, in the groups that feedback would join into loops."""
+    return linalg.strong_components(np.isfinite(dead_times(model)))

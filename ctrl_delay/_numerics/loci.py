@@ -27,8 +27,13 @@ _DEPTH = 20
 _FINE = 8
 _KEPT = 256
 
-# An eigenvalue this near the unit circle, at a crossing, is on it; a defective one is that inexact.
+# An eigenvalue this near the unit circle, at a crossing, is on it. So is one within this many times
+# what rounding moves it by.
 _ON_CIRCLE = 1e-4
+_SCATTER = 10.0
+
+# An eigenvalue that rounding moves by this part of the largest is defective, or nearly so.
+_DEFECTIVE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -36,12 +41,14 @@ class LocusCrossings:
     """Frequencies with an eigenvalue of modulus 1, complete below `reach`.
 
     `falling` is 1 where the modulus falls through 1, -1 where it rises, and 0 where it touches.
+    `error` is how far rounding moves those eigenvalues, which is much if they are defective.
     """
 
     omega: Array
     eigenvalues: Array
     falling: Array
     reach: float
+    error: float = 0.0
 
 
 def _of_single_loop(model: Model) -> LocusCrossings:
@@ -116,6 +123,15 @@ def _may_reach_circle(low: Array, high: Array, L: Enclosure) -> Array:
     return np.where(gain >= 1, low, np.inf)
 
 
+def _eigenvalues(L: Array) -> tuple[Array, Array]:
+    """The eigenvalues, and how far the rounding of the entries scatters the defective ones."""
+    noise = 4 * linalg.EPS * np.random.default_rng(0).normal(size=L.shape)
+    values, moved = np.linalg.eigvals([L, L * (1 + noise)])
+    errors = np.abs(values[:, None] - moved).min(axis=1)
+    # Beside a pole of L, the rounding of a huge eigenvalue swamps the others, defective or not.
+    return values, np.where(errors > _DEFECTIVE * np.abs(values).max(), errors, 0.0)
+
+
 def _of_coupled_loops(model: Model) -> LocusCrossings:
     sweep = Sweep(closed(model), model)
     transfer = Transfer(model)
@@ -123,19 +139,21 @@ def _of_coupled_loops(model: Model) -> LocusCrossings:
     for T in sweep.search(_may_reach_circle, exhaustive=True):
         for omega, value, falling in _imaginary_eigenvalues(T.plus(-np.eye(model.ninputs) / 2)):
             # L itself tells the eigenvalue even where T has a pole.
-            exact = np.linalg.eigvals(transfer(np.array([1j * omega]))[0])
-            exact = exact[np.abs(np.abs(exact) - 1) < _ON_CIRCLE]
-            if len(exact):
-                nearest = np.abs(exact - (0.5 + value) / (0.5 - value)).argmin()
-                found.append((omega, exact[nearest], falling))
-    omega, eigenvalues, falling = np.array(found, complex).reshape(-1, 3).T
-    return LocusCrossings(omega.real, eigenvalues, falling.real, sweep.reach(_may_reach_circle))
+            exact, errors = _eigenvalues(transfer(np.array([1j * omega]))[0])
+            on_circle = np.abs(np.abs(exact) - 1) < np.maximum(_ON_CIRCLE, _SCATTER * errors)
+            if on_circle.any():
+                gaps = np.abs(exact - (0.5 + value) / (0.5 - value))
+                nearest = np.where(on_circle, gaps, np.inf).argmin()
+                found.append((omega, exact[nearest], falling, errors[nearest]))
+    omega, eigenvalues, falling, errors = np.array(found, complex).reshape(-1, 4).T
+    reach = sweep.reach(_may_reach_circle)
+    return LocusCrossings(omega.real, eigenvalues, falling.real, reach, errors.real.max(initial=0))
 
 
 def locus_crossings(model: Model) -> LocusCrossings:
     """The crossings of every eigenvalue. Loops that only feed others one way are taken apart."""
     parts = []
-    for signals in linalg.strong_components(np.isfinite(structure.dead_times(model))):
+    for signals in structure.coupled_signals(model):
         block = structure.pruned(model.part(outputs=signals, inputs=signals))
         parts.append(_of_single_loop(block) if len(signals) == 1 else _of_coupled_loops(block))
     return LocusCrossings(
@@ -143,4 +161,5 @@ def locus_crossings(model: Model) -> LocusCrossings:
         np.concatenate([part.eigenvalues for part in parts]),
         np.concatenate([part.falling for part in parts]),
         min(part.reach for part in parts),
+        max(part.error for part in parts),
     )

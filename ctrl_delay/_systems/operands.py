@@ -11,6 +11,7 @@ import scipy.signal
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from .._base import linalg
 from .._base.arrays import Array, real_array, real_matrix
 from .._core import algebra, improper, structure
 from .._core.channels import Derivative, PureDelay
@@ -63,11 +64,33 @@ def _fraction(numerator: Array, denominator: Array) -> Model:
     return algebra.total([strictly_proper, _polynomial(whole)])
 
 
+def _minimal(system: ct.TransferFunction) -> Model:
+    """A minimal realization, in which signals that feed others one way still do, if there is one.
+
+    Rounding would couple a chain of like loops both ways, and scatter their repeated roots.
+    """
+    whole = matrices_of(ct.ss(system))
+    if system.noutputs != system.ninputs:
+        return whole
+    pattern = np.array([[top.any() for top in row] for row in system.num_array])
+    groups = linalg.strong_components(pattern)
+    if len(groups) == 1 or len(groups) == len(structure.coupled_signals(whole)):
+        return whole
+    rows = [matrices_of(ct.ss(system[group.tolist(), :])) for group in groups]
+    columns = [matrices_of(ct.ss(system[:, group.tolist()])) for group in groups]
+    order = np.eye(system.ninputs)[np.concatenate(groups)]
+    copies = np.tile(np.eye(system.ninputs), (len(groups), 1))
+    for parts, left, right in ((rows, order.T, copies), (columns, copies.T, order)):
+        if sum(part.nstates for part in parts) == whole.nstates:
+            return algebra.scaled(algebra.stack(parts), left, right)
+    return whole
+
+
 def _transfer_matrix(system: ct.TransferFunction) -> Model:
     p, m = system.shape
     entries = list(zip(system.num_array.flat, system.den_array.flat))
     if p * m > 1 and all(len(top) <= len(bottom) for top, bottom in entries):
-        return matrices_of(ct.ss(system))
+        return _minimal(system)
     return block([_fraction(*entry) for entry in entries], p, m)
 
 
