@@ -24,7 +24,8 @@ def inverses(M: Array) -> Array:
     except np.linalg.LinAlgError:
         if len(M) == 1:
             return np.full_like(M, np.nan)
-        return np.concatenate([inverses(half) for half in np.array_split(M, 2)])
+        # A pole at zero frequency makes the first singular, and seldom any other.
+        return np.concatenate([inverses(part) for part in np.split(M, [1, len(M) // 2 + 1])])
 
 
 def _span(where: Array) -> slice:

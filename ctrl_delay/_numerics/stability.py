@@ -118,6 +118,7 @@ class Loop:
             omega = np.union1d(omega, beside[(beside > 0) & (beside < omega[-1])])
         return track(lambda w: self.log_characteristic(sigma + 1j * w), omega, self.span, budget)
 
+    @cached_property
     def is_stable(self) -> bool:
         """Whether every root lies left of the axis, by more than rounding could move it."""
         if self.margin == self._rounding and self.count(-self.margin) == 0:
@@ -217,7 +218,7 @@ class Spectrum:
         """Exponential stability that survives small changes of the delays."""
         if self.jumps_persist or len(self.lasting_modes):
             return False
-        return all(loop.is_stable() for loop in self.loops)
+        return all(loop.is_stable for loop in self.loops)
 
     @cached_property
     def lasting_modes(self) -> Array:

@@ -58,7 +58,7 @@ def hidden_instability(model: Model, spectrum: Spectrum) -> Array:
             return nothing
         for loop, values in zip(spectrum.loops, moving):
             known = np.r_[known, values]
-            if not loop.is_stable():
+            if not loop.is_stable:
                 lasting = np.r_[lasting, values[values.real > -loop.margin]]
     elif any(count != 0 for count in counts):
         return nothing

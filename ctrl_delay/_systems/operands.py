@@ -60,7 +60,10 @@ def _fraction(numerator: Array, denominator: Array) -> Model:
         rest[k : k + n + 1] -= whole[k] * denominator
     A = np.eye(n, k=-1)
     A[:1] = -denominator[1:]
-    strictly_proper = Model(A, np.eye(n, 1), rest[None, len(whole) :], np.zeros((1, 1)))
+    C = rest[None, len(whole) :]
+    if len(whole) == 1:
+        return Model(A, np.eye(n, 1), C, whole[None])
+    strictly_proper = Model(A, np.eye(n, 1), C, np.zeros((1, 1)))
     return algebra.total([strictly_proper, _polynomial(whole)])
 
 
@@ -89,7 +92,9 @@ def _minimal(system: ct.TransferFunction) -> Model:
 def _transfer_matrix(system: ct.TransferFunction) -> Model:
     p, m = system.shape
     entries = list(zip(system.num_array.flat, system.den_array.flat))
-    if p * m > 1 and all(len(top) <= len(bottom) for top, bottom in entries):
+    if p * m == 1:
+        return _fraction(*entries[0])
+    if all(len(top) <= len(bottom) for top, bottom in entries):
         return _minimal(system)
     return block([_fraction(*entry) for entry in entries], p, m)
 
