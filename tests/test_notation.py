@@ -71,6 +71,15 @@ def test_integrator_that_entries_share_can_be_stabilized(transposed):
     assert cd.is_stable(cd.feedback(tank, 0.1 * np.ones(tank.shape[::-1])))
 
 
+@pytest.mark.parametrize("delays", [1.5, [1, 2], [[1], [2]]])
+def test_dead_times_at_the_ends_leave_a_state_space_its_states(delays):
+    plant = ct.ss([[-1, 1], [0, -2]], np.eye(2), np.eye(2), 0, states=["level", "flow"])
+    late = cd.delay_tf(plant, delays)
+    assert_close(late(X), plant(X) * np.exp(-X * np.array(delays)), 1e-13)
+    assert_close(late.poles(), [-1, -2], 1e-13)
+    assert late.state_labels == ["level", "flow"]
+
+
 def test_discrete_matrix_takes_whole_samples():
     lag = ct.tf(1, [1, -0.5], 0.1)
     system = cd.delay_tf([[lag, 2 * lag]], [0.1, 0.3])

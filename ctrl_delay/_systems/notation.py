@@ -189,6 +189,17 @@ def delay_ss(
     return wrap(model, name, inputs=inputs, outputs=outputs, states=states)
 
 
+def _behind(sys: ct.StateSpace, lengths: Array) -> Model | None:
+    """The system with its own states, if the dead times belong to its inputs or its outputs."""
+    p, m = sys.shape
+    if lengths.shape in ((1, 1), (1, m)):
+        before = np.broadcast_to(lengths[0], m)
+        return algebra.product(model_of(sys), _side_delays(before, m, "delays"))
+    if lengths.shape == (p, 1):
+        return algebra.product(_side_delays(lengths[:, 0], p, "delays"), model_of(sys))
+    return None
+
+
 def delay_tf(
     sys: ct.LTI | Sequence[Sequence[Operand]],
     delays: ArrayLike,
@@ -205,7 +216,7 @@ def delay_tf(
         The matrix without its dead times.
     delays : float or array_like
         `delays[i][j]` is the dead time in seconds from input j to output i. One row gives each
-        input its own, and one column each output.
+        input its own, and one column each output; a continuous `StateSpace` then keeps its states.
     name : str, optional
         The name of the system.
     inputs, outputs : str or list of str, optional
@@ -228,16 +239,18 @@ def delay_tf(
     >>> round(column[1, 0].dcgain(), 9)
     6.6
     """
+    lengths = _lengths(real_matrix(delays, "delays"), "delays")
     if isinstance(sys, ct.LTI):
         inputs = inputs or names_of(sys)["inputs"]
         outputs = outputs or names_of(sys)["outputs"]
+        if isinstance(sys, ct.StateSpace) and sys.isctime() and (model := _behind(sys, lengths)):
+            return wrap(model, name, inputs=inputs, outputs=outputs, states=sys.state_labels)
         sys = [[sys[i, j] for j in range(sys.ninputs)] for i in range(sys.noutputs)]
     if not isinstance(sys, list | tuple) or not all(isinstance(row, list | tuple) for row in sys):
         raise TypeError("sys must be a system, or a list of rows of transfer functions")
     if len({len(row) for row in sys}) != 1:
         raise ValueError("every row of sys must have the same number of entries")
     shape = len(sys), len(sys[0])
-    lengths = _lengths(real_matrix(delays, "delays"), "delays")
     if any(size not in (1, full) for size, full in zip(lengths.shape, shape)):
         raise ValueError(f"delays must have the shape {shape} of sys, not {lengths.shape}")
     rows = [
