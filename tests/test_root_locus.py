@@ -69,6 +69,19 @@ def test_branches_that_never_cross_end_at_the_zeros():
     assert_same_list(locus.loci[0, :2], -np.log(2) + np.array([1j, -1j]) * np.pi, 2e-3)
 
 
+def test_locus_of_a_pure_delay_is_horizontal_lines():
+    with pytest.warns(cd.DelayWarning, match="neutral|go on"):
+        locus = cd.root_locus_map(d(1))
+    gains, roots = locus.gains[1:, None], locus.loci[1:]
+    assert np.isfinite(roots).sum(axis=1).min() >= 12
+    assert np.nanmax(np.abs(1 + gains * np.exp(-roots))) < 1e-9
+
+
+def test_default_locus_ends_soon_above_a_resonance():
+    locus = cd.root_locus_map(d(1) / s * 900 / (s * s + 0.1 * s + 900))
+    assert 30 < locus.limits[1][1] < 100
+
+
 def test_neutral_loop_warns():
     with pytest.warns(cd.DelayWarning, match="neutral"):
         locus = cd.root_locus_map(d(1), [0.5], count=2)

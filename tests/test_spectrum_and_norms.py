@@ -273,3 +273,14 @@ def test_norms_of_unstable_systems_are_infinite(system, p):
 
 def test_h2_norm_with_a_delayed_feedthrough_is_infinite():
     assert cd.norm(cd.delay(1) + 1 / (s + 1), print_warning=False) == np.inf
+
+
+def test_a_stray_root_far_left_does_not_shorten_the_list():
+    def loop(s, d):
+        pi = 0.5 * (1 + 1 / s)
+        return 0.1 * pi / (1 + pi * (1 - d(0.7)) / (s + 1)) * d(0.8) / (s + 1)
+
+    found = cd.poles(cd.feedback(loop(s, cd.delay)), 18)
+    assert len(found) >= 18
+    x = found[found.imag != 0]
+    assert np.abs(1 + loop(x, lambda tau: np.exp(-x * tau))).max() < 1e-8

@@ -30,8 +30,15 @@ from .spectrum import DEFAULT_ROOTS
 _SPARE = 4
 
 # By default the picture has the crossings up to this many times the frequency of the first one
-# into the right half-plane; for an integrator with a delay those are three.
+# into the right half-plane; for an integrator with a delay those are three. Above a resonance it
+# has no more than this many.
 _WIDER = 10.0
+
+# Crossings whose gains have at least this ratio come together, and the lowest counts as the first.
+_ALIKE = 0.8
+
+# Unless more are asked for, at most this many branches are followed for the picture's height.
+_MOST_BRANCHES = 48
 
 # The default gains end at this many times that of the last crossing in the picture.
 _BEYOND = 3.0
@@ -133,8 +140,9 @@ def _default_range(model: Model, height: float | None) -> tuple[float, float]:
             break
     if not len(rightwards):
         return min(most, 100 * typical), height or 4 * np.pi / span
-    first = rightwards[np.argmin(np.abs(1 / transfer(1j * rightwards)[:, 0, 0]))]
-    top = height or _WIDER * first
+    sizes = np.abs(transfer(1j * rightwards)[:, 0, 0])
+    first = rightwards[np.argmax(sizes > _ALIKE * sizes.max())]
+    top = height or min(_WIDER * first, first + _WIDER * np.pi / span)
     weakest = np.abs(transfer(1j * top * np.array([0.9, 1.0]))).max()
     found = _crossings(model, 0, max(most, 2 / weakest))
     shown = found.omega <= max(top, first)
@@ -195,6 +203,8 @@ def _with_delay(
     most, height = _default_range(model, None if ylim is None else float(np.abs(ylim).max()))
     if count is None:
         turns = height * structure.longest_chain(model) / np.pi
+        if ylim is None:
+            turns = min(turns, _MOST_BRANCHES)
         count = max(DEFAULT_ROOTS, int(turns) + min(model.nstates, DEFAULT_ROOTS))
     poles = closed_loop_roots(model, 0.0, max(count, model.nstates)).values
     zeros = nearest_zeros(model, max(count, model.nstates)).values

@@ -186,7 +186,7 @@ def of_loop(loop: Loop, count: int) -> Roots:
     search = _Search(loop, count)
     wall = _line_with_jump_gain(loop, _NEAR_CHAIN)
     longest = float(loop.model.delays[-1])
-    reach = max(loop.grid(max(wall, 0.0))[-1], np.pi * (count + 1) / loop.span)
+    reach = max(loop.grid(max(wall, 0.0))[-1], np.pi * (count + 1) / max(longest, loop.span / 2))
     centre = 0.0
     target = count
     confirmed = np.zeros(0, complex)
@@ -209,8 +209,10 @@ def of_loop(loop: Loop, count: int) -> Roots:
         if total == (search.roots.real > line).sum():
             if line == wall:
                 return _with_chain(loop, search.roots, wall, count)
-            if total >= count or target < count:
-                return Roots(search.roots[:total], short=total < count)
+            if total >= count or (target < count and total <= len(confirmed)):
+                return Roots(search.roots[: max(total, len(confirmed))], short=total < count)
+            # A stray root far to the left may have misled the last attempt, so aim high again.
+            target = count
             if total == len(confirmed):
                 centre -= _SIGHT / longest
             confirmed = search.roots[:total]
