@@ -8,6 +8,8 @@ from ctrl_delay._base.arrays import Array
 from ctrl_delay._core import legendre, piecewise
 from ctrl_delay._core.piecewise import SAME_TIME, Piecewise
 
+from ._convolution import Convolver
+
 # The accuracy to which a history that is given as a function is stored.
 _PAST_RTOL = 1e-10
 
@@ -65,9 +67,16 @@ class History:
         self.peak = np.abs(self.pieces.coefficients).sum(axis=1).max(axis=0)
         self._recent = self._forecast = _NO_PIECE
         self._guessing = False
+        self.share(Convolver())
         if kernel is not None:
             self._height = np.abs(kernel.coefficients).sum(axis=1).max(axis=0)
             self._gain = np.abs(kernel.quadrature(0)[1]).sum(axis=0)
+
+    def share(self, convolver: Convolver) -> None:
+        """Have the kernel convolved together with others."""
+        self._convolver = convolver
+        if self.kernel is not None:
+            convolver.admit(self.kernel)
 
     def _at(self, t: float, now: float) -> Array:
         """The input at `t`. Most calls fall in the piece of the one before."""
@@ -78,7 +87,7 @@ class History:
 
     def _convolved(self, times: Array) -> Array:
         assert self.kernel is not None
-        return piecewise.convolve(self.kernel, self.pieces, times)[:, :, 0]
+        return self._convolver(self.kernel, self.pieces, times)
 
     def output(self, t: float) -> Array:
         terms = []

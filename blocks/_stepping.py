@@ -17,6 +17,7 @@ from ctrl_delay._base import limits
 from ctrl_delay._base.arrays import Array
 from ctrl_delay._core import legendre
 
+from ._convolution import Convolver
 from ._history import History
 
 # Where the user sets no tolerance; scipy's 1e-3 would blur the history beyond use. A state
@@ -68,6 +69,7 @@ class Recorder:
         self.steps = 0
         self.shortest = np.inf
         self._breaks: list[tuple[float, int]] = []
+        self._convolvers: dict[tuple[float, ...], Convolver] = {}
 
     @classmethod
     def of(cls, simstate: Any, rtol: float = RTOL, floor: float = FLOOR) -> "Recorder":
@@ -85,6 +87,7 @@ class Recorder:
 
     def join(self, history: History, read: Callable[[], Array], simstate: Any) -> None:
         self.members.append((history, read))
+        history.share(self._convolvers.setdefault(tuple(history.lags), Convolver()))
         self.shortest = min(self.shortest, max(history.shortest, 100 * self.inset))
         for time in history.breaks:
             self.declare(time)

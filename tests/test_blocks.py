@@ -11,6 +11,7 @@ from support import assert_close, s
 
 import ctrl_delay as cd
 from ctrl_delay import blocks
+from ctrl_delay._core import piecewise
 
 
 @pytest.fixture(scope="module")
@@ -358,3 +359,24 @@ def test_a_ready_observer_takes_two_ports_or_one(sim, stacked):
 def test_a_system_is_not_taken_for_a_function_of_time(arguments):
     with pytest.raises(TypeError, match="not a system"):
         blocks.Delay(**arguments)
+
+
+def test_fir_blocks_of_one_length_share_their_integrals(sim, monkeypatch):
+    """The fast kernel has a finer grid than the slow one. Each answers a unit step."""
+    calls = []
+    overlaps = piecewise.overlaps
+
+    def counted(kernel, signal, times):
+        calls.append((signal.edges.tobytes(), times.tobytes()))
+        return overlaps(kernel, signal, times)
+
+    rates = np.array([-1, -40])
+    bd = sim.blockdiagram()
+    firs = [bd.FIR(cd.FIR(rate, 1, 1, 0.5)) for rate in rates]
+    for fir in firs:
+        in_series(bd, bd.CONSTANT(1.0), fir, bd.NULL())
+    bd.compile()
+    monkeypatch.setattr(piecewise, "overlaps", counted)
+    out = sim.run(bd, 1, watch=firs)
+    assert_close(out.y, np.expm1(np.outer(np.minimum(out.t, 0.5), rates)) / rates, 1e-9)
+    assert sum(a == b for a, b in itertools.pairwise(calls)) < 0.1 * len(calls)

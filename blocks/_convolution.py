@@ -1,0 +1,60 @@
+"""The convolutions of a run's FIR blocks, which share most of their work."""
+
+import numpy as np
+import scipy.sparse
+
+from ctrl_delay._base.arrays import Array
+from ctrl_delay._core import legendre, piecewise
+from ctrl_delay._core.piecewise import Piecewise
+
+
+def _gains(kernel: Piecewise, edges: Array, terms: int) -> Array:
+    """The kernel's coefficients between finer edges, with a column for each output."""
+    nodes, fit = legendre.gauss_fit(terms)
+    widths = np.diff(edges)
+    pieces = zip(kernel.locate(edges[:-1] + widths / 2), edges, widths)
+    values = [kernel.on_piece(k, start + nodes * width) for k, start, width in pieces]
+    coefficients = np.array([legendre.combine(fit, own) for own in values])
+    return coefficients.swapaxes(2, 3).reshape(-1, kernel.shape[0])
+
+
+class Convolver:
+    """Convolves kernels of one length with their inputs.
+
+    Most of the work is to integrate the products of the two factors' basis polynomials. All inputs
+    have a piece for each solver step, so kernels on a common grid need the same integrals.
+    """
+
+    def __init__(self) -> None:
+        self._grid = Piecewise.empty(0.0, (), terms=1)
+        self._gains: dict[Piecewise, Array] = {}
+        self._key: tuple[bytes, ...] = ()
+
+    def admit(self, kernel: Piecewise) -> None:
+        """Refine the grid so that it holds this kernel exactly."""
+        edges = np.union1d(self._grid.edges, kernel.edges)
+        terms = max(self._grid.terms, kernel.terms)
+        self._grid = Piecewise(edges, np.zeros((len(edges) - 1, terms)))
+        self._gains.clear()
+        self._key = ()
+
+    def _integrals(self, signal: Piecewise, times: Array) -> scipy.sparse.bsr_array:
+        """From the signal's coefficients to its moments on each piece of the grid, at each time."""
+        key = (times.tobytes(), signal.edges.tobytes())
+        if key != self._key:
+            grid = self._grid
+            which, of_grid, of_signal, products = piecewise.overlaps(grid, signal, times)
+            rows = len(times) * len(grid)
+            starts = np.searchsorted(which * len(grid) + of_grid, np.arange(rows + 1))
+            shape = (rows * grid.terms, len(signal) * signal.terms)
+            self._matrix = scipy.sparse.bsr_array((products, of_signal, starts), shape=shape)
+            self._key = key
+        return self._matrix
+
+    def __call__(self, kernel: Piecewise, signal: Piecewise, times: Array) -> Array:
+        """`(kernel * signal)(times)`, with shape (time, output), for an admitted kernel."""
+        if kernel not in self._gains:
+            self._gains[kernel] = _gains(kernel, self._grid.edges, self._grid.terms)
+        coefficients = signal.coefficients.reshape(-1, kernel.shape[1])
+        moments = self._integrals(signal, times) @ coefficients
+        return moments.reshape(len(times), -1) @ self._gains[kernel]
