@@ -88,6 +88,15 @@ def test_a_solution_that_does_not_stabilize_is_refused(dt, monkeypatch):
     assert "stabilizes" in solved(lq).reason
 
 
+def test_the_input_of_a_zero_in_the_right_half_plane_survives_balancing():
+    """z holds two all-pass filters of u, and one reads the other's state only by rounding."""
+    A = np.array([[1.0, 0, 0], [0.7, 5, 0], [0.12, 1e-17, 5]])
+    B = np.array([[0.6, 0.2], [2.2, 0.02], [0, 1.5]])
+    lq = LQ.weighted(A, B, np.diag([0.3, 0, 0, 1, 1]), TimeBase(0))
+    expected = scipy.linalg.solve_continuous_are(A, B, lq.Q, lq.R, balanced=False)
+    assert_close(solved(lq).X, expected, 1e-11)
+
+
 def test_a_lyapunov_sum_is_no_proof_unless_it_converges():
     loops = np.array([[[0.5]], [[1.0]], [[1 - 1e-9]]])
     (P,) = doubling.lyapunov(loops, [np.ones(loops.shape)], discrete=True)

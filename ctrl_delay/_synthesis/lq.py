@@ -71,11 +71,14 @@ class LQ:
         H[..., n:, n:] = -self.A.mT
         return H
 
-    def balancing(self) -> Array:
-        """Units for the states that balance the Hamiltonian of a decoupled problem."""
+    def balancing(self, *, with_diagonal: bool = False) -> Array:
+        """Units for the states that balance the Hamiltonian of a decoupled problem.
+
+        `with_diagonal`, a state's couplings are scaled down no further than to its own rate.
+        """
         n = self.A.shape[-1]
         H = self.hamiltonian()
-        H[..., np.arange(2 * n), np.arange(2 * n)] = 0
+        H[..., np.arange(2 * n), np.arange(2 * n)] *= with_diagonal
         exponents = np.log2([linalg.balancing(each) for each in H.reshape(-1, 2 * n, 2 * n)])
         return 2 ** np.round((exponents[:, :n] - exponents[:, n:]) / 2).reshape(self.A.shape[:-1])
 

@@ -151,6 +151,17 @@ def _by_robust_solvers(lq: LQ, weights: Array, guess: Array, screen: bool) -> Ar
     return Failure("inaccurate", reason=reason)
 
 
+def _in_milder_units(plain: LQ) -> tuple[Array | Failure, Array]:
+    """A second try, and its units.
+
+    Balancing all but cuts off the input of a state that nothing reads, as that of a zero in the
+    right half plane. An unstable one needs that input.
+    """
+    units = plain.balancing(with_diagonal=True)
+    zero = np.zeros(plain.A.shape)
+    return _by_robust_solvers(plain.rescaled(units), diagonal(zero), zero, screen=False), units
+
+
 def ric(problems: LQ, screen: bool = True) -> list[Riccati | Failure]:
     """The paper's `ric`, with the cross term, for each problem of a stack.
 
@@ -169,6 +180,8 @@ def ric(problems: LQ, screen: bool = True) -> list[Riccati | Failure]:
         failures = {}
         for k in np.flatnonzero(np.isinf(errors)).tolist():
             found = _by_robust_solvers(balanced[k], weights[k], X[k], screen)
+            if isinstance(found, Failure) and found.kind == "inaccurate":
+                found, units[k] = _in_milder_units(plain[k])
             X[k] = 0 if isinstance(found, Failure) else found
             failures[k] = found if isinstance(found, Failure) else None
         X = X / outer(units)
