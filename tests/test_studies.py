@@ -7,6 +7,8 @@ import pytest
 from support import assert_close, chain, formation, reference, ring, solved, team_of
 
 import ctrl_delay as cd
+from ctrl_delay._core.channels import Exponential, Kernel
+from ctrl_delay._studies.true_loop import _transient
 from ctrl_delay._synthesis import regulators
 
 
@@ -177,3 +179,10 @@ def test_a_mismatch_may_be_by_link_dead_or_discrete(design):
     data, result, clocked = solved("discrete_stable", 1)
     assert cd.mismatch_cost(clocked, result["steps"] * data["dt"]) == pytest.approx(result["cost"])
     assert cd.mismatch_cost(clocked, 5 * data["dt"]) > result["cost"]
+
+
+def test_the_units_of_a_kernel_do_not_make_its_transient_stiff():
+    kernel = Kernel(1.0, (Exponential(-np.eye(1), 1e8 * np.eye(1), 1e-8 * np.eye(1)),))
+    transient, r = _transient(kernel, np.eye(1)), np.linspace(0, 1, 5)
+    assert_close(transient(r).ravel(), np.exp(-1) - np.exp(-r), 1e-12)
+    assert transient.rate < 10

@@ -52,12 +52,14 @@ def _transient(channel: Channel, z: Array) -> Kernel:
     if not isinstance(channel, Kernel):
         return Kernel(channel.tau, (Exponential(np.zeros((1, 1)), z, -np.eye(1)),))
     terms = []
-    for term in channel.terms:
+    for term in (own.balanced for own in channel.terms):
         n, m = term.B.shape
-        A = np.block([[term.A, term.B], [np.zeros((m, n + m))]])
-        whole = _steady_gain(Kernel(channel.tau, (term,)))
+        # B becomes part of A, where a large one would pass for a fast mode.
+        unit = np.abs(term.B).max() * channel.tau or 1.0
+        A = np.block([[term.A, term.B / unit], [np.zeros((m, n + m))]])
+        whole = _steady_gain(Kernel(channel.tau, (term,))) / unit
         C = np.hstack([-term.C, 0 * whole] if term.from_end else [term.C, -whole])
-        terms.append(Exponential(A, np.pad(z, ((n, 0), (0, 0))), C, term.from_end))
+        terms.append(Exponential(A, np.pad(unit * z, ((n, 0), (0, 0))), C, term.from_end))
     return Kernel(channel.tau, tuple(terms))
 
 
