@@ -147,3 +147,26 @@ def test_an_executor_gets_equations_and_stages_in_batches(monkeypatch):
     assert design.cost == pytest.approx(
         cd.synthesize(team, ring(100), delays, reach=2).cost, rel=1e-13
     )
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_a_score_holds_a_controller_to_the_network_and_not_to_the_reach(dt):
+    team, graph = integrators(3)
+    team = team.sample(dt) if dt else team
+    design = cd.synthesize(team, graph, 0.2, reach=1)
+    # The far agent's measurement tells of what it did about the middle one's news.
+    assert abs(design.controller(0.5 + 1j)[2, 0]) > 1e-6
+    assert cd.score(design, design.controller).violations == ()
+    with pytest.warns(cd.DelayWarning, match="too early"):
+        early = cd.score(design, cd.synthesize(team, graph, 0.1).controller)
+    assert len(early.violations) == 6
+
+
+def test_a_pade_design_for_dead_time_may_beat_the_optimum_within_a_reach():
+    agents = [ct.ss(0, 1, 1, 0)] * 3
+    Q = 0.7 * np.eye(3) + 0.6
+    team = cd.Team(agents, Q, np.eye(3), [1, 0.01, 0.01], 0.01, input_delay=[0, 0.01, 0])
+    row = cd.pade_design(team, chain(3), 0, order=0, reach=1)
+    by_hand = cd.pade(cd.lft(team.plant, row.controller), 6)
+    assert row.true_cost == pytest.approx(ct.norm(by_hand, 2) ** 2, rel=1e-7)
+    assert cd.synthesize(team, chain(3), 0).cost < row.true_cost < row.optimal_cost

@@ -207,9 +207,12 @@ def _approximate(name: str, design: Design, assumed: Network, order: int) -> Can
     if problem.has_dead_time:
         # The model's error puts the delays inside the loop, which may even be unstable.
         true = true_loop(problem, model_of(systems.controller(name, real=True))).cost()
-    if true < design.cost * (1 - _ROUNDING):
+    if true >= design.cost * (1 - _ROUNDING):
+        true = max(true, design.cost)
+    elif design.reach is None or not problem.has_dead_time:
+        # Only a model's error can beat the optimum: it passes an innovation on, beyond the reach.
         raise ill_conditioned(order)
-    return Candidate(name, predicted, max(true, design.cost), design.cost, systems.nstates, systems)
+    return Candidate(name, predicted, true, design.cost, systems.nstates, systems)
 
 
 def exact(design: Design) -> Candidate:

@@ -9,6 +9,7 @@ from .._core import structure
 from .._core.evaluation import Transfer
 from .._core.model import Model
 from .._numerics import responses
+from .._problem.network import connect
 from .._problem.problem import owners
 from .._synthesis.solution import Solution
 
@@ -38,8 +39,9 @@ def _is_used(solution: Solution, model: Model) -> Array:
     return np.any([_is_significant(value[None])[0] for value in values], axis=0)
 
 
-def _onsets(solution: Solution, model: Model, horizon: float) -> Array:
-    """When each entry first responds, in seconds or samples; infinite if not within `horizon`."""
+def _onsets(solution: Solution, model: Model, arrivals: Array) -> Array:
+    """When each entry first responds, in seconds or samples; infinite if after all `arrivals`."""
+    horizon = arrivals.max()
     if solution.problem.time.discrete:
         times = np.arange(horizon + 1)
         x = model.B
@@ -49,7 +51,7 @@ def _onsets(solution: Solution, model: Model, horizon: float) -> Array:
             x = model.A @ x
         values = np.array(markov)
     else:
-        marks = solution.network.times * (1 - 100 * _PUNCTUAL)
+        marks = arrivals * (1 - 100 * _PUNCTUAL)
         times = np.union1d(np.linspace(0, horizon, 400), marks[marks < horizon])
         rest = np.zeros((model.nstates, model.ninputs))
         run = responses.held(model, np.eye(model.ninputs), rest, horizon, 1e-11)
@@ -61,7 +63,10 @@ def _onsets(solution: Solution, model: Model, horizon: float) -> Array:
 def violations_of(solution: Solution, model: Model) -> Iterator[str]:
     """A sentence for each pair of agents between which the controller breaks the rules."""
     team = solution.problem
-    arrival = solution.network.dense()
+    given = solution.network
+    # A reach limits who answers an innovation. A measurement also tells of others' commands, so
+    # even the design's own controller depends on those of all ancestors.
+    arrival = connect(team, given.links, given.delay, None, given.round_up).dense()
     if solution.strictly_proper:
         arrival = np.maximum(arrival, 1)
     to = owners(team.ncon)
@@ -74,8 +79,8 @@ def violations_of(solution: Solution, model: Model) -> Iterator[str]:
     wrong &= _is_used(solution, model)
     timed = wrong & np.isfinite(allowed)
     if timed.any() and (team.time.discrete or model.channels):
-        horizon = arrival[np.ix_(to, source)][timed].max()
-        wrong[timed] = (_onsets(solution, model, horizon) < allowed)[timed]
+        onsets = _onsets(solution, model, arrival[np.ix_(to, source)][timed])
+        wrong[timed] = (onsets < allowed)[timed]
     rows, columns = np.nonzero(wrong)
     for j, i in dict.fromkeys(zip(to[rows], source[columns])):
         who = f"{team.names[j]!r} uses the measurement of {team.names[i]!r}"
