@@ -1,6 +1,7 @@
 """Builds the manual: `sphinx-build -W docs site`."""
 
 import inspect
+import os
 from pathlib import Path
 
 import ctrl_delay
@@ -12,6 +13,8 @@ release = ctrl_delay.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
 default_role = "code"
 
 myst_enable_extensions = ["dollarmath"]
@@ -19,6 +22,8 @@ myst_heading_anchors = 3
 nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 120
+# The notebook inherits this, and under any other backend its figures would be missing.
+os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
 
 autodoc_typehints = "none"
 napoleon_google_docstring = False
