@@ -80,6 +80,13 @@ def test_h2_norm_of_an_echo_of_a_ringing_mode():
     assert cd.norm((1 + d(1)) * mode) ** 2 == pytest.approx(expected, rel=1e-8)
 
 
+def test_h2_norm_of_a_sampled_loop_with_a_mode_that_dies_within_a_sample():
+    G = ct.ss([[-1, 1], [0, -1000]], [[0], [1000]], [[1, 0]], 0)
+    team = cd.Team([G] * 2, np.kron([[2, -1], [-1, 2]], G.C.T @ G.C), np.eye(2), 1, 0.01)
+    design = cd.synthesize(team.sample(0.1), [[0, 1], [1, 0]], 0.2)
+    assert cd.norm(design.closed_loop) ** 2 == pytest.approx(design.cost, rel=1e-9)
+
+
 def test_an_infinite_norm_names_the_hidden_mode():
     hidden = ct.ss(np.diag([-1.0, 2]), [[1], [0]], [[1, 1]], 0) * d(1)
     with pytest.warns(cd.DelayWarning, match="hid"):

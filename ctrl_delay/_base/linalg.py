@@ -79,7 +79,8 @@ def expm(A: Array, t: float | Array = 1.0) -> Array:
 
 def lyapunov(A: Array, Q: Array, *, discrete: bool = False) -> Array:
     """The solution of `A W + W A' + Q = 0`, or of `A W A' + Q = W`."""
-    d = balancing(A)
+    # The discrete equation also holds W itself. Modes near zero must not set the units.
+    d = balancing(np.abs(A) + np.eye(len(A)) if discrete else A)
     A = rescaled(A, d)
     Q = Q / np.outer(d, d)
     if discrete:
