@@ -133,7 +133,7 @@ def test_the_cost_lies_between_its_limits_and_rises_with_delays_and_cuts(seed):
         assert cd.synthesize(team, graph, case.delay).cost >= cost * (1 - 1e-10)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", sorted({43, *SEEDS}))
 def test_renumbering_and_units_change_nothing(seed):
     case, rng = random_case(seed), np.random.default_rng(seed)
     design, order, pace = case.design(), rng.permutation(len(case.agents)), 10 ** rng.uniform(-4, 4)

@@ -165,7 +165,7 @@ class _Stage:
         self._reads = np.flatnonzero(readout.any(axis=0))
         self._readout = compact(readout[:, self._reads], _FEW_COLUMNS)
         self.modes = self._dynamics.modes if len(states) else np.zeros(1)
-        self._operators: dict[str, Array] = {}
+        self._operators: dict[tuple[str, int], Array] = {}
 
     def _respond(self, length: float, x: Array, signals: Array) -> Array:
         """Put the stage's states into `signals`, and return its rows."""
@@ -183,7 +183,8 @@ class _Stage:
         z = self.rows.searchsorted(self._first_z + np.concatenate([line.z for line in lines]))
         w = self._first_w + np.concatenate([line.w for line in lines])
         terms, columns = signals.shape[1:]
-        key = f"{length:.12e}"
+        # Lengths that agree to 12 digits may still lie on either side of a delay.
+        key = f"{length:.12e}", len(lines)
         if key not in self._operators:
             operator = self._closed_loop(length, terms, lines, z, w)
             if len(self._operators) > min(_KEPT_OPERATORS, _KEPT_ENTRIES // operator.size):
