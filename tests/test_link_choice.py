@@ -118,3 +118,10 @@ def test_the_chosen_graph_has_the_form_of_the_given_one():
 def test_a_bad_choice_is_refused(count, method, reason):
     with pytest.raises(ValueError, match=reason):
         cd.choose_links(formation(10), np.ones((10, 10)), 0.1, count, method=method)
+
+
+def test_the_chosen_design_knows_the_attributes_of_its_links():
+    team = formation(2)
+    graph = nx.DiGraph([(0, 1, {"usual": 0.1, "worst": 0.5})])
+    design = cd.choose_links(team, graph, "usual", 1).design
+    assert cd.mismatch_cost(design, "worst") == pytest.approx(cd.mismatch_cost(design, 0.5))

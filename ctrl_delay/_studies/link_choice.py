@@ -180,5 +180,6 @@ def choose_links(
             changes[k]
         )
     network = costs.network(chosen)
-    design = design_of(team, solver.solve(network, strict, executor), executor)
-    return LinkChoice(_as_given(graph, network.links, names), design, method, *worth)
+    kept = _as_given(graph, network.links, names)
+    design = design_of(team, solver.solve(network, strict, executor), kept, executor)
+    return LinkChoice(kept, design, method, *worth)

@@ -313,8 +313,8 @@ def _with_numbers(graph: Graph) -> nx.Graph | None:
     return copy
 
 
-def design_of(team: Team, solution: Solution, executor: Executor | None = None) -> Design:
-    return Design(team, solution, team_cost(solution, executor))
+def design_of(team: Team, solution: Solution, graph: Graph, executor: Executor | None) -> Design:
+    return Design(team, solution, team_cost(solution, executor), _with_numbers(graph))
 
 
 def synthesize(
@@ -369,5 +369,4 @@ def synthesize(
     """
     solver = solver_for(team)
     links = network.read(solver.problem, graph, delay, reach, round_up)
-    solution = solver.solve(links, strictly_proper, executor)
-    return Design(team, solution, team_cost(solution, executor), _with_numbers(graph))
+    return design_of(team, solver.solve(links, strictly_proper, executor), graph, executor)
