@@ -81,7 +81,7 @@ def test_a_bad_reach_is_refused(reach):
 
 
 def test_a_connected_team_with_a_reach_holds_nothing_of_its_size_squared():
-    count = 1500
+    count = 1800
     tracemalloc.start()
     team, graph = integrators(count, input_delay=0.1, bias=0.1)
     links = nx.to_scipy_sparse_array(graph)
