@@ -35,7 +35,7 @@ class Matrices(NamedTuple):
 
 
 def matrices(problem: Problem) -> Matrices:
-    limits.DENSE.check(problem.x[-1].stop)
+    limits.DENSE.check(problem.x[-1].stop + len(offset_labels(problem)))
     blocks = zip(*(agent.with_offsets(problem.time) for agent in problem.agents))
     A, B2, C2 = (linalg.block_diag(list(own)) for own in blocks)
     B1, D21, direct = map(problem.noise_matrix, ("B1", "D21", "direct"))
