@@ -231,3 +231,29 @@ def test_the_plot_shows_each_mean_with_its_band():
     assert np.array_equal(line.get_ydata(), plan.states[4])
     assert band.get_paths()[0].vertices[:, 1].max() == max(plan.states[4] + 2 * plan.state_std[4])
     assert plan.plot().axes.shape == (5, 1)
+
+
+def test_a_cost_on_gaps_warns_where_a_far_origin_takes_its_digits():
+    team = cd.Team([ct.ss(0, 1, 1, 0)] * 2, [[1, -1], [-1, 1]], np.eye(2), 1, 0.1)
+
+    def cost(origin):
+        start = {"initial_state": [origin, origin + 1], "initial_covariance": 0.1}
+        return cd.finite_horizon(team, ring(2), 0.2, 2, team.Q, dt=0.1, **start).cost
+
+    assert cost(1e3) == pytest.approx(cost(0), rel=1e-9)
+    with pytest.warns(cd.DelayWarning, match="move their origin"):
+        cost(1e7)
+
+
+def test_a_plan_warns_where_a_mode_is_all_but_unreachable():
+    agent = ct.ss(np.diag([1, 1 + 1e-4]), [[1], [1]], [[1, 1]], 0)
+    team = cd.Team([agent], np.eye(2), 1, 1, 1)
+    with pytest.warns(cd.DelayWarning, match="all but unreachable"):
+        _ = cd.finite_horizon(team, [[0]], 0, 30, dt=0.1).cost
+
+
+def test_a_plan_past_the_limit_on_work_is_refused_before_it():
+    count = 200
+    team = cd.Team([ct.ss(0.5, 1, 1, 0, 1)] * count, np.eye(count), np.eye(count), 1, 1)
+    with pytest.raises(cd.LimitError, match=r"operations.*reach"):
+        cd.finite_horizon(team, ring(count), ring(count), 1000)

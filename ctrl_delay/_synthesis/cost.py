@@ -1,5 +1,6 @@
 """A team's cost, and whether double precision can give it to the stated accuracy."""
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
@@ -10,8 +11,11 @@ from .._base import linalg
 from .._base.arrays import Array
 from .._base.errors import AccuracyError, AssumptionError, warn
 from .._base.linalg import EPS
+from .._problem.manoeuvre import Manoeuvre
 from .._problem.problem import Agent, Problem
+from . import horizon
 from .local import local_designs
+from .mean import Mean
 from .solution import Solution, Solver, shares
 
 # The relative accuracy that the manual states.
@@ -20,13 +24,23 @@ _STATED = 1e-9
 # Two roundings of one number can agree by luck, so a cost is doubted from this fraction of that.
 _MARGIN = 0.3
 
+_HIDDEN_MODE = (
+    "A mode is all but unreachable or unseen, as when two unstable modes nearly coincide; add an "
+    "actuator or a sensor that tells them apart, or remove the mode from the model"
+)
+_FAR_ORIGIN = (
+    "The states are far larger than the differences that the cost weights; move their origin, or "
+    "the reference, near to the team"
+)
+
 
 @dataclass(frozen=True)
 class TeamCost:
-    """The optimal cost, and an estimate of its relative error."""
+    """The optimal cost, an estimate of its relative error, and the likely cause of that."""
 
     value: float
     error: float
+    cause: str = _HIDDEN_MODE
 
     def checked(self) -> float:
         """The value, with a warning if it is less accurate than stated."""
@@ -34,9 +48,7 @@ class TeamCost:
             change = f"by {self.error:.0e} of its value" if self.error < 1 else "altogether"
             warn(
                 f"the cost cannot be had to {_STATED:g} in double precision: it changes {change} "
-                "with the units of the states. A mode is all but unreachable or unseen, as when "
-                "two unstable modes nearly coincide; add an actuator or a sensor that tells them "
-                "apart, or remove the mode from the model"
+                f"with the units of the states. {self.cause}"
             )
         return self.value
 
@@ -49,29 +61,41 @@ def _in_units(agent: Agent, d: Array) -> Agent:
     )
 
 
-def _in_other_units(problem: Problem, seed: int) -> Problem:
-    """The same problem, on which every operation rounds differently."""
-    d = np.random.default_rng(seed).uniform(0.7, 1.4, problem.x[-1].stop)
+def _other_units(problem: Problem, seed: int) -> Array:
+    """Units of the states, in which every operation rounds differently."""
+    return np.random.default_rng(seed).uniform(0.7, 1.4, problem.x[-1].stop)
+
+
+def _problem_in_units(problem: Problem, d: Array) -> Problem:
     agents = tuple(_in_units(agent, d[x]) for agent, x in zip(problem.agents, problem.x))
     T = scipy.sparse.diags_array(np.r_[d, np.ones(problem.u[-1].stop)], format="csr")
     return replace(problem, agents=agents, cost=replace(problem.cost, W=problem.cost.weight, T=T))
 
 
-def _observed_error(
-    solution: Solution, costs: Array, doubted: Array, executor: Executor | None
-) -> float:
-    """How far the doubted sources' cost moves when it is solved again in other units."""
+def _task_in_units(task: Manoeuvre, d: Array) -> Manoeuvre:
+    T = scipy.sparse.diags_array(d, format="csr")
+    covariances = zip(task.initial_covariances, task.problem.x)
+    return replace(
+        task,
+        problem=_problem_in_units(task.problem, d),
+        initial_state=task.initial_state / d,
+        initial_covariances=tuple(Y / np.outer(d[x], d[x]) for Y, x in covariances),
+        terminal_weight=T @ task.terminal_weight @ T,
+        reference=task.reference / d,
+        linear=task.linear * np.r_[d, np.ones(task.problem.u[-1].stop)],
+    )
+
+
+def _observed_error(problem: Problem, change: Callable[[Array], float], cost: float) -> float:
+    """How far a cost moves, relatively, when `change` solves it again in other units."""
     changes = []
     for seed in range(2):
-        problem = _in_other_units(solution.problem, seed)
         try:
-            solver = Solver(problem, local_designs(problem))
-            again = solver.reactions((solution.reactions[i].schedule for i in doubted), executor)
-            changes.append(abs(shares(again, np.ones(1), executor)[0].sum() - costs[doubted].sum()))
+            changes.append(abs(change(_other_units(problem, seed))) / (abs(cost) or 1.0))
         except (AccuracyError, AssumptionError):
             return np.inf
         # A change far below the accuracy in question is no luck, and one far above needs no proof.
-        if not 1e-3 < changes[-1] / (_STATED * costs.sum()) < 1e3:
+        if not 1e-3 < changes[-1] / _STATED < 1e3:
             break
     return float(max(changes))
 
@@ -86,6 +110,33 @@ def team_cost(solution: Solution, executor: Executor | None = None) -> TeamCost:
     doubted = np.flatnonzero(bounds > _MARGIN * _STATED * np.maximum(costs, value / len(costs)))
     if not len(doubted):
         return TeamCost(value, 0.0)
-    return TeamCost(
-        value, _observed_error(solution, costs, doubted, executor) / (abs(value) or 1.0)
-    )
+
+    def change(d: Array) -> float:
+        problem = _problem_in_units(solution.problem, d)
+        solver = Solver(problem, local_designs(problem))
+        again = solver.reactions((solution.reactions[i].schedule for i in doubted), executor)
+        return float(shares(again, np.ones(1), executor)[0].sum() - costs[doubted].sum())
+
+    return TeamCost(value, _observed_error(solution.problem, change, value))
+
+
+def plan_cost(task: Manoeuvre, solution: Solution, mean: Mean, value: float) -> TeamCost:
+    """The cost of a manoeuvre. Where rounding may have moved it, the error is measured."""
+    e = np.abs(mean.x - task.reference)
+    z = np.hstack([e[:-1], np.abs(mean.u)])
+    terms = task.scale * np.sum(z @ abs(task.problem.cost.weight) * z)
+    terms += e[-1] @ abs(task.terminal_weight) @ e[-1]
+    is_far = EPS * terms > _MARGIN * _STATED * value
+    bound = max(own.regulator.riccati.error + own.kalman.error for own in solution.local)
+    if not is_far and bound <= _MARGIN * _STATED:
+        return TeamCost(value, 0.0)
+
+    def change(d: Array) -> float:
+        other = _task_in_units(task, d)
+        _, _, outcome = horizon.solve(
+            other, local_designs(other.problem), solution.network, solution.strictly_proper
+        )
+        return outcome.cost - value
+
+    error = _observed_error(task.problem, change, value)
+    return TeamCost(value, error, _FAR_ORIGIN if is_far else _HIDDEN_MODE)

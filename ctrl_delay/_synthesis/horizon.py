@@ -35,6 +35,9 @@ from .solution import Solution
 # Responses are computed for so many starting samples at once as have this many numbers of gain.
 _NUMBERS = 2_000_000
 
+# Arithmetic operations for each cubed state, in one step of a Riccati recursion.
+_PER_STEP = 8
+
 
 class VaryingFilter(NamedTuple):
     """The fields of `Kalman` at each sample; `Y` has the horizon's too."""
@@ -274,6 +277,14 @@ def _outcome(task: Manoeuvre, reactions: Sequence[VaryingReaction], average: Mea
     return Outcome(average.cost + task.scale * cost, x, u)
 
 
+def _work(problem: Problem, own: Schedule) -> float:
+    """The operations of the recursion through a source's stages, for one sample."""
+    sizes = problem.nstates[own.members].cumsum().astype(float)
+    starts = [stage.start for stage in own.stages]
+    lengths = np.diff(starts, append=starts[-1] + 1)
+    return float(_PER_STEP * lengths @ sizes[[stage.moving - 1 for stage in own.stages]] ** 3)
+
+
 @one_thread
 def solve(
     task: Manoeuvre, local: tuple[Local, ...], network: Network, strictly_proper: bool
@@ -281,6 +292,7 @@ def solve(
     """The local loops keep their stationary gains, which the reactions make up for."""
     problem = task.problem
     schedules = [schedule(problem, network, i, strictly_proper) for i in range(len(problem))]
+    limits.WORK.check(task.samples * sum(_work(problem, own) for own in schedules) / 1e9)
     sets = [tuple(np.sort(own.members).tolist()) for own in schedules]
     with np.errstate(over="ignore", invalid="ignore"):
         regulators = _regulators(task, sets)

@@ -17,6 +17,7 @@ from .._running.onboard import FillName, onboard_of
 from .._running.runner import Runner
 from .._running.runs import initial_states
 from .._synthesis import horizon as varying
+from .._synthesis.cost import TeamCost, plan_cost
 from .._synthesis.mean import Mean
 from .._synthesis.solution import Solution
 from .._systems.namesakes import namesake
@@ -94,10 +95,14 @@ class Plan(Lazy, Tabular):
         """The discrete team; for a continuous one, that sampled."""
         return self._team
 
+    @cached_property
+    def _cost(self) -> TeamCost:
+        return plan_cost(self._task, self._solution, self._mean, self._outcome.cost)
+
     @property
     def cost(self) -> float:
-        """The expected cost, in closed form."""
-        return self._outcome.cost
+        """The expected cost, in closed form. It warns if rounding moves it by more than 1e-9."""
+        return self._cost.checked()
 
     @property
     def time(self) -> Array:
