@@ -280,3 +280,10 @@ def test_stability_flips_at_the_margins_of_random_loops(seed):
     if extra < np.inf:
         assert is_stable(loop * d(extra * (1 - 1e-5)))
         assert not is_stable(loop * d(extra * (1 + 1e-5)))
+
+
+def test_of_equal_phase_margins_that_at_the_lowest_frequency_is_given():
+    # The gain of 0.4 + 0.8 exp(-s) is 1 where cos(omega) = 5 / 16, in every turn.
+    with pytest.warns(cd.DelayWarning, match="never end"):
+        crossover = cd.margin(0.4 + 0.8 * d(1))[3]
+    assert crossover == pytest.approx(np.arccos(5 / 16), rel=1e-9)

@@ -83,7 +83,12 @@ def warn_if_unstable(loop: Model, consequence: str) -> bool:
     return True
 
 
-def _warn_if_endless(gain: Margin, phase: Margin, distance: Margin) -> None:
+def _warn_if_doubtful(model: Model, gain: Margin, phase: Margin, *others: Margin) -> None:
+    _warn_if_endless(gain, phase, min(each.reach for each in (gain, *others)))
+    warn_if_unstable(model, "its margins are no distances from instability")
+
+
+def _warn_if_endless(gain: Margin, phase: Margin, reach: float) -> None:
     if phase.reach < np.inf:
         if phase.omega == np.inf:
             finding = "the gain crossovers never end, and the phase margin tends to 0"
@@ -95,7 +100,7 @@ def _warn_if_endless(gain: Margin, phase: Margin, distance: Margin) -> None:
                 f"up to {phase.reach:.6g} rad/s"
             )
         warn(f"{finding}. Lower the loop's gain at high frequency, as with a filter")
-    elif (reach := min(gain.reach, distance.reach)) < np.inf:
+    elif reach < np.inf:
         warn(
             f"the phase crossovers never end, and a nearer one above {reach:.6g} rad/s cannot be "
             "ruled out. The margins are the least up to there"
@@ -125,13 +130,14 @@ def _real_crossings(loop: OpenLoop) -> Crossings:
     return found
 
 
-def _all_margins(loop: OpenLoop, crossovers: Crossings, gain: Margin) -> tuple[Array, ...]:
+def _all_margins(
+    loop: OpenLoop, crossovers: Crossings, nearest: Crossings, gain: Margin
+) -> tuple[Array, ...]:
     increase = margins.gain_margin(loop, 1)
     real = _real_crossings(loop)
     wpc = _listed(loop, real, real.reach, [gain, increase])
     wpc = wpc[loop.response(wpc).real < 0]
     wgc = crossovers.omega[crossovers.omega < crossovers.reach]
-    nearest = loop.nearest_points()
     wms = _listed(loop, nearest, real.reach, [margins.stability_margin(loop, nearest)])
     gm = 1 / np.abs(loop.response(wpc))
     pm = margins.phase_margins(loop.response(wgc))
@@ -196,14 +202,15 @@ def stability_margins(
     crossovers = loop.gain_crossings()
     phase = margins.phase_margin(loop, crossovers)
     gain = margins.gain_margin(loop)
-    distance = margins.stability_margin(loop, loop.nearest_points())
-    _warn_if_endless(gain, phase, distance)
-    warn_if_unstable(model, "its margins are no distances from instability")
+    nearest = loop.nearest_points()
+    distance = margins.stability_margin(loop, nearest)
+    _warn_if_doubtful(model, gain, phase, distance)
     if returnall:
-        return _all_margins(loop, crossovers, gain)
+        return _all_margins(loop, crossovers, nearest, gain)
     return gain.value, phase.value, distance.value, gain.omega, phase.omega, distance.omega
 
 
+@one_thread
 def margin(*args: ct.LTI | ArrayLike) -> tuple[float, float, float, float]:
     """The gain and phase margins with their frequencies, as `control.margin`.
 
@@ -236,8 +243,16 @@ def margin(*args: ct.LTI | ArrayLike) -> tuple[float, float, float, float]:
     """
     if len(args) not in (1, 3):
         raise ValueError(f"margin needs 1 or 3 arguments; received {len(args)}")
-    gm, pm, _, wpc, wgc, _ = stability_margins(args[0] if len(args) == 1 else args)
-    return gm, pm, wpc, wgc  # type: ignore[return-value]
+    data = args[0] if len(args) == 1 else args
+    model = delay_model(data)
+    if model is None:
+        gm, pm, _, wpc, wgc, _ = stability_margins(data)
+        return gm, pm, wpc, wgc  # type: ignore[return-value]
+    loop = OpenLoop.of(single_loop(model))
+    phase = margins.phase_margin(loop, loop.gain_crossings())
+    gain = margins.gain_margin(loop)
+    _warn_if_doubtful(model, gain, phase)
+    return gain.value, phase.value, gain.omega, phase.omega
 
 
 @one_thread

@@ -14,6 +14,9 @@ from .sweep import Sweep
 # Margins this close are equal, and that at the lowest frequency is reported.
 _EQUAL = 1e-12
 
+# The same in degrees, where the rounding of a frequency is multiplied by the delay.
+_EQUAL_PHASE = 1e-8
+
 # No gain margin beyond this factor, or its inverse, is searched for.
 _FLOOR = 1e-15
 
@@ -40,10 +43,10 @@ class Margin:
     reach: float = np.inf
 
 
-def _least(values: Array, badness: Array, found: Crossings) -> Margin:
+def _least(values: Array, badness: Array, found: Crossings, equal: float = _EQUAL) -> Margin:
     if not len(values):
         return Margin(np.inf, np.nan, found.reach)
-    k = np.argmax(badness <= badness.min() + _EQUAL)
+    k = np.argmax(badness <= badness.min() + equal)
     return Margin(float(values[k]), float(found.omega[k]), found.reach)
 
 
@@ -82,7 +85,7 @@ def phase_margin(loop: OpenLoop, found: Crossings) -> Margin:
         return Margin(0.0, np.inf, found.reach)
     proven = Crossings(found.omega[found.omega < found.reach], found.reach)
     margins = phase_margins(loop.response(proven.omega))
-    return _least(margins, np.abs(margins), proven)
+    return _least(margins, np.abs(margins), proven, _EQUAL_PHASE)
 
 
 def _margin_vanishes(loop: OpenLoop, crossover: float) -> bool:
