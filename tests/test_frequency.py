@@ -73,6 +73,12 @@ def test_encirclements(loop, count):
     assert cd.nyquist_plot([loop, 1 / (s + 1)]).lines.shape[0] == 2
 
 
+def test_a_slow_root_is_not_taken_for_one_on_the_axis():
+    assert cd.nyquist_response(1e-4 / s * cd.delay(600) / (1e-9 * s + 1)).count == 0
+    # Integral action of the wrong sign leaves one real root right of the axis.
+    assert cd.nyquist_response((0.5 - 1e-9 / s) * cd.delay(1) / (s + 1)).count == 1
+
+
 def test_endless_encirclements_are_refused():
     with pytest.raises(ValueError, match="for ever"):
         cd.nyquist_response(2 * cd.delay(1))

@@ -58,7 +58,12 @@ def _encirclements(model: Model, side: int, caution: bool) -> float:
         unstable = after.count(sigma)
         initially = before.count(sigma)
         if unstable is not None and initially is not None:
-            if caution and after.count(-sigma) != unstable:
+            if after.count(-sigma) == unstable:
+                return unstable - initially
+            # A root that is merely slow is on one side of the axis.
+            if not after.touches_axis() and (exact := after.count(0.0)) is not None:
+                return exact - initially
+            if caution:
                 warn(
                     "the closed loop has a root on the imaginary axis, so it is not stable "
                     "whatever the count says; cd.is_stable(cd.feedback(sys)) gives the verdict"

@@ -124,12 +124,19 @@ class Loop:
         if self.margin == self._rounding and self.count(-self.margin) == 0:
             return True
         # The margin follows the fastest rate, so slow roots within it get a closer look.
-        sweep = self.sweep(0.0)
-        if self.count(0.0, sweep) != 0:
-            return False
+        return self.count(0.0, self._along_axis) == 0 and not self.touches_axis()
+
+    @cached_property
+    def _along_axis(self) -> Track:
+        return self.sweep(0.0)
+
+    def touches_axis(self) -> bool:
+        """Whether a root is on the axis, or rounding could move one there."""
+        sweep = self._along_axis
         size = np.r_[np.inf, sweep.logs.real, np.inf]
         dips = sweep.omega[(size[1:-1] <= size[:-2]) & (size[1:-1] <= size[2:])]
-        return not any(hidden.is_root(self.model, 1j * w, _ON_AXIS) for w in np.r_[0, dips])
+        near = (hidden.is_root(self.model, 1j * w, _ON_AXIS) for w in np.r_[0, dips])
+        return not sweep.clean or any(near)
 
     def count(self, sigma: float, sweep: Track | None = None) -> int | None:
         """The number of roots right of `Re s = sigma`; None if one lies on that line."""
@@ -220,11 +227,18 @@ class Spectrum:
             return False
         return all(loop.is_stable for loop in self.loops)
 
+    def touches_axis(self) -> bool:
+        """Whether a root is on the axis, or rounding could move one there."""
+        near = self.fixed[np.abs(self.fixed.real) < self.margin]
+        return any(map(self._is_on_axis, near)) or any(loop.touches_axis() for loop in self.loops)
+
+    def _is_on_axis(self, mode: complex) -> bool:
+        n = len(self.A)
+        free = Model(self.A, np.zeros((n, 0)), np.zeros((0, n)), np.zeros((0, 0)))
+        return not mode.real or hidden.is_root(free, 1j * mode.imag, _ON_AXIS)
+
     @cached_property
     def lasting_modes(self) -> Array:
         """The fixed roots that do not decay, or that rounding could move onto the axis."""
         near = self.fixed[self.fixed.real > -self.margin]
-        n = len(self.A)
-        free = Model(self.A, np.zeros((n, 0)), np.zeros((0, n)), np.zeros((0, 0)))
-        lasts = [mode.real >= 0 or hidden.is_root(free, 1j * mode.imag, _ON_AXIS) for mode in near]
-        return near[lasts]
+        return near[[mode.real > 0 or self._is_on_axis(mode) for mode in near]]
