@@ -253,3 +253,40 @@ def test_later_changes_to_the_callers_arrays_do_not_reach_a_system():
     system = gain * cd.delay(1)
     gain[0, 0] = 5
     assert system.dcgain() == 2
+
+
+STIFF = np.poly([-4e-4, -0.01, -300, -700, -4e3]), np.poly([-1e-4, -0.02, -8, -2e3, -8e3])
+
+
+@pytest.mark.parametrize(
+    "polynomials",
+    [STIFF, ([1, 0.1 + 0.2 - 0.3, 4], [1, 1, 2]), ([1, 3, 2, 1e-15], [1, 1, 2])],
+    ids=["stiff", "rounding for damping", "rounding for a constant"],
+)
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda a, b, d: d * b / a,
+        lambda a, b, d: d / a * b,
+        lambda a, b, d: d / (a / b),
+        lambda a, b, d: b / (a + 0.5 * b * d),
+    ],
+)
+def test_polynomials_with_coefficients_far_apart_keep_their_digits(polynomials, formula):
+    x = 1j * np.array([0.013, 0.37, 1.9, 23])
+    system = formula(*(ct.tf(p, 1) for p in polynomials), cd.delay(1))
+    assert_close(system(x), formula(*(np.polyval(p, x) for p in polynomials), np.exp(-x)), 1e-9)
+
+
+def test_an_improper_factor_with_a_fast_filter_keeps_its_digits():
+    def formula(s, d):
+        return d / (s + 3) * ((s * s + s + 1) / (1e-6 * s + 1))
+
+    x = 1j * np.array([0.013, 0.37, 1.9, 23])
+    assert_close(formula(s, cd.delay(1))(x), formula(x, np.exp(-x)), 1e-8)
+
+
+def test_a_formula_that_rounding_spoils_in_every_order_warns():
+    top = 800 * s + 2400
+    with pytest.warns(cd.DelayWarning, match="improper factor"):
+        top / (1.7e-6 * s + 7.6e5 + top * cd.delay(1))

@@ -35,7 +35,7 @@ def stack(models: list[Model]) -> Model:
     return Model(A, B, C, D, channels, np.concatenate([m.cancelled for m in models]))
 
 
-def _loop_inverse(L: Array) -> Array:
+def loop_inverse(L: Array) -> Array:
     """`(I - L)^-1`, with exact zeros wherever no path leads."""
     identity = np.eye(len(L))
     algebraic = linalg.cycles(L)
@@ -68,7 +68,7 @@ def connect(
     y = M[n : n + p]
     if loop.any():
         from_y = add_product(0.0, from_u, loop)
-        y = add_product(0.0, _loop_inverse(from_y[n : n + p]), y)
+        y = add_product(0.0, loop_inverse(from_y[n : n + p]), y)
         M = add_product(M, from_y, y)
     direct = np.zeros((len(outputs), M.shape[1]))
     if through is not None:

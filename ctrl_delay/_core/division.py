@@ -30,11 +30,15 @@ def quotient(top: Model, bottom: Model) -> Model:
     # Scalars commute, so the parts that both have may as well be at their outputs.
     may_share = is_scalar and bool(bottom.nstates or len(bottom.delays))
     other = _joined(top.transposed(), bottom.transposed()) if may_share else pair
-    if other.nstates + other.nw < pair.nstates + pair.nw:
-        pair = other
-        result = _divided(pair).transposed()
+    is_transposed = other.nstates + other.nw < pair.nstates + pair.nw
+    if is_transposed:
+        pair, other = other, pair
+    if may_share:
+        result, is_other = improper.best_simplified(_divided(pair), lambda: _divided(other))
+        pair = other if is_other else pair
+        result = result.transposed() if is_transposed != is_other else result
     else:
-        result = _divided(pair)
+        result = improper.simplified(_divided(pair))
     if not cancellation.is_formula(pair):
         return result
     result = cancellation.in_quotient(result, top, bottom, pair)
@@ -43,8 +47,8 @@ def quotient(top: Model, bottom: Model) -> Model:
     modes = cancellation.on_axis(structure.fixed_modes(result))
     orders = [result]
     if len(modes) and is_scalar and not may_share:
-        other = _divided(_joined(top.transposed(), bottom.transposed())).transposed()
-        orders.append(other)
+        other = _divided(_joined(top.transposed(), bottom.transposed()))
+        orders.append(improper.simplified(other).transposed())
     return cancellation.with_holds(orders, modes)
 
 
@@ -103,7 +107,7 @@ def _joined(top: Model, bottom: Model) -> Model:
 
 
 def _divided(pair: Model) -> Model:
-    """`top @ inv(bottom)` from `[top; bottom]`."""
+    """`top @ inv(bottom)` from `[top; bottom]`, with its derivatives not yet absorbed."""
     p, m = pair.shape
     solved = inverted(flatten(pair), m, Integrator | Derivative)
     if solved is None:
@@ -112,7 +116,7 @@ def _divided(pair: Model) -> Model:
             "its inverse would need the future. Cancel common delays by hand, or build the loop "
             "with cd.feedback"
         )
-    return improper.simplified(structure.pruned(gather(solved).part(outputs=np.arange(p - m))))
+    return structure.pruned(gather(solved).part(outputs=np.arange(p - m)))
 
 
 def _cancel_dead_time(top: Model, bottom: Model) -> tuple[Model, Model]:

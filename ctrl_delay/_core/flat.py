@@ -5,9 +5,10 @@ from dataclasses import replace
 from types import UnionType
 
 import numpy as np
+import scipy.optimize
 
 from .._base.arrays import Array
-from .._base.linalg import add_product, is_singular
+from .._base.linalg import add_product, is_singular, reachable, strong_components
 from . import algebra
 from .channels import Channel, Derivative, Integrator, PureDelay
 from .model import Model
@@ -55,6 +56,19 @@ def _reciprocal(channel: Channel) -> Channel:
     return Derivative() if isinstance(channel, Integrator) else Integrator()
 
 
+def _inverse(block: Array) -> Array:
+    """The inverse, by substitution if some order makes the block triangular.
+
+    Elimination would pivot on the large coefficients of a polynomial, and lose the small ones.
+    """
+    order = scipy.optimize.linear_sum_assignment(block == 0)[1]
+    pivots = block[:, order].diagonal()
+    if len(block) < 2 or len(strong_components(block[:, order])) < len(block):
+        return np.linalg.inv(block)
+    rest = np.eye(len(block)) - block[:, order] / pivots[:, None]
+    return (algebra.loop_inverse(rest) / pivots)[np.argsort(order)]
+
+
 def exchange(
     flat: Model, channels: list[int], outputs: Sequence[int] = (), inputs: Sequence[int] = ()
 ) -> Model:
@@ -69,7 +83,7 @@ def exchange(
     block = M[np.ix_(rows, columns)]
     solved = -M[rows]
     solved[:, columns] = np.eye(len(rows))
-    solved = add_product(0.0, np.linalg.inv(block), solved)
+    solved = add_product(0.0, _inverse(block), solved)
     uses = M[:, columns].copy()
     M[:, columns] = 0
     M = add_product(M, uses, solved)
@@ -101,6 +115,18 @@ def shortest_path(flat: Model, among: list[int], column: int, row: int) -> list[
     return None
 
 
+def _derivatives_between(flat: Model, inputs: list[int], outputs: list[int]) -> list[int]:
+    """The derivatives on the paths from some inputs to some outputs that pass nothing else."""
+    among = [k for k, channel in enumerate(flat.channels) if isinstance(channel, Derivative)]
+    if not among:
+        return []
+    rows, columns = positions(flat, among)
+    links = flat.D[np.ix_(rows, columns)]
+    fed = reachable(links, flat.D[np.ix_(rows, inputs)]).any(axis=1)
+    read = reachable(links.T, flat.D[np.ix_(outputs, columns)].T).any(axis=1)
+    return np.array(among)[fed & read].tolist()
+
+
 def inverted(flat: Model, count: int, through: type | UnionType) -> Model | None:
     """The model solved for its last `count` inputs, which trade places with its last outputs.
 
@@ -109,8 +135,11 @@ def inverted(flat: Model, count: int, through: type | UnionType) -> Model | None
     p, m = flat.shape
     outputs = list(range(p - count, p))
     inputs = list(range(m - count, m))
-    if not is_singular(flat.D[np.ix_(outputs, inputs)]):
-        return exchange(flat, [], outputs, inputs)
+    # A polynomial is solved for its highest power, since any other may be tiny beside the rest.
+    for path in (_derivatives_between(flat, inputs, outputs), []):
+        rows, columns = positions(flat, path)
+        if not is_singular(flat.D[np.ix_([*outputs, *rows], [*inputs, *columns])]):
+            return exchange(flat, path, outputs, inputs)
     among = [k for k, channel in enumerate(flat.channels) if isinstance(channel, through)]
     rows = np.arange(p)
     columns = np.arange(m)

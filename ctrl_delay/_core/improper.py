@@ -1,15 +1,31 @@
 """Absorbing derivatives, so that an improper factor can be part of a proper system."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from .._base.errors import IllPosedError
+from .._base.errors import IllPosedError, warn
 from .._base.linalg import add_product
 from . import algebra
 from .channels import Channel, Derivative, Integrator, Kernel, PureDelay
+from .evaluation import Transfer
 from .flat import exchange, flatten, gather, positions, shortest_path
 from .model import Model
+
+# Absorbing derivatives may change a response by this part of itself before another form is tried,
+# and by this part of its peak before that is worth a warning.
+_ACCURATE = 1e-10
+_SPOILED = 1e-6
+
+# Below this part of its peak, a response's own rounding may be the larger error.
+_FAINT = 1e-6
+
+# Companion forms are short; a larger model is not worth the comparison.
+_MOST_STATES = 40
+
+# Where responses are compared, beside each rate: not a round number, which another mode may be at.
+_PROBE = 1.137j
 
 
 def simplified(model: Model) -> Model:
@@ -20,6 +36,44 @@ def simplified(model: Model) -> Model:
     while (simpler := _absorb_one(flat)) is not None:
         flat = simpler
     return replace(gather(flat), divisor_poles=model.divisor_poles)
+
+
+def _errors(result: Model, model: Model) -> tuple[float, float]:
+    """How far a simplified model is from the original, beside the response and beside its peak."""
+    rates = np.r_[np.abs(result.modes), 1 / result.delays]
+    s = _PROBE * np.unique(rates[rates > 0])
+    values, exact = (Transfer(each, in_search=True)(s).ravel() for each in (result, model))
+    known = np.isfinite(exact) & (exact != 0)
+    if not known.any():
+        return 0.0, 0.0
+    gaps = np.abs(values[known] - exact[known])
+    sizes = np.abs(exact[known])
+    return (gaps / (sizes + _FAINT * sizes.max())).max(), gaps.max() / sizes.max()
+
+
+def best_simplified(model: Model, alternative: Callable[[], Model]) -> tuple[Model, bool]:
+    """A scalar model simplified, or another form of it if that is more accurate; and whether it is.
+
+    Derivatives of a companion form's states are exact at one of its ends. At the other they bring
+    in powers of A, which swamp its slow modes.
+    """
+    result = simplified(model)
+    if model.is_proper or not 0 < result.nstates <= _MOST_STATES:
+        return result, False
+    error, harm = _errors(result, model)
+    is_other = False
+    if error > _ACCURATE:
+        other = simplified(alternative())
+        other_error, other_harm = _errors(other, model)
+        if is_other := 10 * other_error < error and other.is_proper >= result.is_proper:
+            result, harm = other, other_harm
+    if harm > _SPOILED:
+        warn(
+            f"an improper factor has left this system's response wrong by {harm:.0e} of its peak, "
+            "since its rates are so far apart. Form proper transfer functions first, and join the "
+            "delays to those, as in cd.delay(tau) * (numerator / denominator)"
+        )
+    return result, is_other
 
 
 def require_proper(model: Model) -> Model:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core import algebra, cancellation, division
+from .._core import algebra, cancellation, division, improper
 from .._core.model import Model
 from .operands import repeated
 
@@ -44,7 +44,10 @@ def series(left: Model, right: Model) -> Model:
         raise ValueError(
             f"cannot multiply a system with {_describe(left)} by one with {_describe(right)}"
         )
-    return algebra.product(left, right)
+    product = algebra.product(left, right)
+    if left.shape == right.shape == (1, 1):
+        return improper.best_simplified(product, lambda: algebra.product(right, left))[0]
+    return product
 
 
 def multiply(left: Model, right: Model) -> Model:

@@ -53,18 +53,18 @@ def _fraction(numerator: Array, denominator: Array) -> Model:
     numerator = real_array(numerator, "a transfer function") / denominator[0]
     denominator = denominator / denominator[0]
     n = len(denominator) - 1
-    rest = np.r_[np.zeros(max(n + 1 - len(numerator), 0)), numerator]
-    whole = np.zeros(len(rest) - n)
-    for k in range(len(whole)):
-        whole[k] = rest[k]
-        rest[k : k + n + 1] -= whole[k] * denominator
+    padded = np.r_[np.zeros(max(n + 1 - len(numerator), 0)), numerator]
+    high, low = np.split(padded, [len(padded) - n])
+    if not n:
+        return _polynomial(high)
     A = np.eye(n, k=-1)
-    A[:1] = -denominator[1:]
-    C = rest[None, len(whole) :]
-    if len(whole) == 1:
-        return Model(A, np.eye(n, 1), C, whole[None])
-    strictly_proper = Model(A, np.eye(n, 1), C, np.zeros((1, 1)))
-    return algebra.total([strictly_proper, _polynomial(whole)])
+    A[0] = -denominator[1:]
+    if len(high) == 1:
+        return Model(A, np.eye(n, 1), (low + high * A[0])[None], high[None])
+    # The high powers act on the first state's rate. Long division would give terms that cancel.
+    lag = Model(A, np.eye(n, 1), np.array([low, A[0]]), np.array([[0.0], [1.0]]))
+    both = algebra.stack([Model.static(np.eye(1)), _polynomial(high)])
+    return algebra.product(algebra.scaled(both, np.ones((1, 2))), lag)
 
 
 def _minimal(system: ct.TransferFunction) -> Model:
