@@ -143,6 +143,12 @@ def test_removable_singularities_have_their_limits():
     assert shaper(1j) == pytest.approx(np.pi / 2j, rel=1e-11)
 
 
+def test_many_points_beside_a_hidden_mode_are_each_accurate():
+    hold = 1 / s - cd.delay(1) / s
+    x = 1j * np.geomspace(1e-14, 1, 400)
+    assert_close(cd.series(hold, hold)(x), (np.expm1(-x) / x) ** 2, 1e-11)
+
+
 def test_true_poles_are_infinite():
     assert (cd.delay(1) / s).dcgain() == np.inf
     assert ((1 - cd.delay(1)) / s**2).dcgain() == np.inf

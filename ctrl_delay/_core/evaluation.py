@@ -34,6 +34,11 @@ _BESIDE_MODE = 1e-2
 _CIRCLE = 32
 _POWERS = 6
 
+# A circle serves the points within this part of its radius, unless they are this many times as far
+# from its centre as from a root.
+_INNER = 0.25
+_SAME_ROOT = 100.0
+
 
 def in_batches(function: Callable[[Array], Array], s: Array, entries: int) -> Array:
     """`function(s)`, for so few points at a time that `entries` for each fit in the cache."""
@@ -193,33 +198,53 @@ class Transfer:
             # Rounding that is as bad a little further off comes from no nearby singularity.
             further = self._solved(s[suspects] + (1.6 + 1.2j) / self._span)[1].real
             doubtful[suspects] &= ~(noise[suspects].real < 100 * further)
-        for k in np.flatnonzero(doubtful.any(axis=(1, 2))):
-            mean, error = self._circle_mean(s[k], np.nan_to_num(gap[k, 0, 0].real))
-            better = doubtful[k] & np.isfinite(error) & ~(noise[k].real <= error)
-            values[k][better] = mean[better]
+        pending = np.flatnonzero(doubtful.any(axis=(1, 2)))
+        gaps = np.nan_to_num(gap[:, 0, 0].real)
+        pending = pending[np.argsort(gaps[pending])]
+        while len(pending):
+            k, others = pending[0], pending[1:]
+            # A point that is far nearer to another root needs circles of its own.
+            group = np.r_[k, others[np.abs(s[others] - s[k]) <= _SAME_ROOT * gaps[others]]]
+            offsets = np.r_[0, s[group[1:]] - s[k]]
+            inside, error, first = self._from_circles(s[k], gaps[k], offsets)
+            # Where the first circle already holds a pole, the points beside it fare no better.
+            hopeless = np.isinf(error[0]) & ~(np.abs(offsets) > _INNER * first)[:, None, None]
+            done = (~doubtful[group] | np.isfinite(error) | hopeless).all(axis=(1, 2))
+            better = doubtful[group] & np.isfinite(error) & ~(noise[group].real <= error)
+            values[group[done]] = np.where(better, inside, values[group])[done]
+            pending = others[~np.isin(others, group[done])]
 
-    def _circle_mean(self, centre: complex, gap: float) -> tuple[Array, Array]:
-        """Cauchy's formula, with its error; infinite for the entries that have a pole there.
+    def _from_circles(
+        self, centre: complex, gap: float, offsets: Array
+    ) -> tuple[Array, Array, float]:
+        """Cauchy's formula at offsets from a centre, its error, and the first circle's radius.
 
-        The circle grows from small, since a large one cannot see a weak pole.
+        The error is infinite for the entries that have a pole there, and for offsets that no circle
+        holds. The circle grows from small, since a large one cannot see a weak pole.
         """
         turns = np.exp(2j * np.pi * (np.arange(_CIRCLE) + 0.5) / _CIRCLE)
-        powers = turns ** np.arange(_POWERS + 1)[:, None] / _CIRCLE
+        orders = np.arange(-_POWERS, _CIRCLE - _POWERS)
+        weights = turns ** -orders[:, None] / _CIRCLE
         distances = np.abs(self.model.modes - centre)
         clear = distances[distances > 1e-7 * np.abs(self.model.A).max(initial=0.0)]
-        radius = max(4 * gap, 1e-5 * clear.min(initial=1 / self._span))
-        mean, error = np.zeros(self.model.shape, complex), np.full(self.model.shape, np.inf)
-        growing = np.ones(self.model.shape, bool)
+        radius = first = max(4 * gap, 1e-5 * clear.min(initial=1 / self._span))
+        inside = np.zeros((len(offsets), *self.model.shape), complex)
+        error = np.full(inside.shape, np.inf)
+        analytic = np.ones(self.model.shape, bool)
+        growing = analytic.copy()
         while growing.any() and radius * self._span < 4:
             values, noise, _ = self._solved(centre + radius * turns)
-            laurent = np.tensordot(powers, values, 1)
-            floor, height = 4 * noise.real.max(axis=0), np.abs(values).max(axis=0)
-            growing &= np.abs(laurent[1:]).max(axis=0) <= floor
+            negative, taylor = np.split(np.tensordot(weights, values, 1), [_POWERS])
+            floor = 4 * noise.real.max(axis=0)
+            height = np.abs(values).max(axis=0)
+            analytic &= np.abs(negative).max(axis=0) <= floor
             # A circle that is all noise proves nothing; one of exact zeros proves a zero.
-            better = (
-                growing & (floor < error) & ((floor <= 1e-6 * height) | (radius * self._span > 0.5))
-            )
-            mean[better], error[better] = laurent[0][better], floor[better]
-            growing &= ~(floor <= _DOUBTFUL / 100 * height)
+            proven = analytic & ((floor <= 1e-6 * height) | (radius * self._span > 0.5))
+            held = np.abs(offsets) <= _INNER * radius
+            better = proven & (floor < error[held])
+            powers = np.vander(offsets[held] / radius, len(taylor), increasing=True)
+            inside[held] = np.where(better, np.tensordot(powers, taylor, 1), inside[held])
+            error[held] = np.where(better, floor, error[held])
+            growing &= analytic & ~(floor <= _DOUBTFUL / 100 * height)
             radius *= 4
-        return mean, error
+        return inside, error, first

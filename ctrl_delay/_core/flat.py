@@ -122,8 +122,8 @@ def _derivatives_between(flat: Model, inputs: list[int], outputs: list[int]) -> 
         return []
     rows, columns = positions(flat, among)
     links = flat.D[np.ix_(rows, columns)]
-    fed = reachable(links, flat.D[np.ix_(rows, inputs)]).any(axis=1)
-    read = reachable(links.T, flat.D[np.ix_(outputs, columns)].T).any(axis=1)
+    fed = reachable(links, flat.D[np.ix_(rows, np.array(inputs))]).any(axis=1)
+    read = reachable(links.T, flat.D[np.ix_(np.array(outputs), columns)].T).any(axis=1)
     return np.array(among)[fed & read].tolist()
 
 
@@ -138,7 +138,7 @@ def inverted(flat: Model, count: int, through: type | UnionType) -> Model | None
     # A polynomial is solved for its highest power, since any other may be tiny beside the rest.
     for path in (_derivatives_between(flat, inputs, outputs), []):
         rows, columns = positions(flat, path)
-        if not is_singular(flat.D[np.ix_([*outputs, *rows], [*inputs, *columns])]):
+        if not is_singular(flat.D[np.ix_(np.r_[outputs, rows], np.r_[inputs, columns])]):
             return exchange(flat, path, outputs, inputs)
     among = [k for k, channel in enumerate(flat.channels) if isinstance(channel, through)]
     rows = np.arange(p)
