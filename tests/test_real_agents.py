@@ -374,3 +374,9 @@ def test_each_agent_has_the_gains_of_its_own_lqg_controller():
     L, Y, _ = ct.lqe(P.A, given["G"], P.C, 1, 0.0025)
     for actual, expected in zip((agent.F, agent.X, agent.L, agent.Y), (-K, X, -L, Y)):
         assert np.allclose(actual, expected, rtol=1e-10, atol=1e-14)
+
+
+def test_a_period_that_hides_an_oscillation_is_named_as_the_cause():
+    team = cd.Team([ct.ss([[0, 1], [-1, 0]], [[0], [1]], [[1, 0]], 0)], np.eye(2), 1, 1, 1)
+    with pytest.raises(ValueError, match=r"period of 3\.14159 s\. Choose another"):
+        team.sample(np.pi)

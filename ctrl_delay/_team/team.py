@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Array, duration
+from .._base.errors import AccuracyError, AssumptionError
 from .._controllers import dense
 from .._problem import from_plant, from_weights, sampling
 from .._problem.agents import Options
@@ -285,6 +286,17 @@ def problem_of(team: Team) -> Problem:
 
 
 def team_of(problem: Problem, cls: type[Team] = Team) -> Team:
+    try:
+        local = local_designs(problem)
+    except (AccuracyError, AssumptionError) as error:
+        if problem.origin is None:
+            raise
+        # The continuous team has passed these checks.
+        raise type(error)(
+            f"the team cannot be controlled with a period of {problem.time.tick:g} s. Choose "
+            "another, shorter than half that of any oscillation and than an unstable mode takes to "
+            f"grow. At this one, {error}"
+        ) from None
     team = cls.__new__(cls)
-    vars(team).update(_problem=problem, _local=local_designs(problem))
+    vars(team).update(_problem=problem, _local=local)
     return team
