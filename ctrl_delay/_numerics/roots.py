@@ -36,6 +36,10 @@ _OVERFLOW = 600.0
 # Roots are counted up to the line on which jumps return with this gain; at 1 they never end.
 _NEAR_CHAIN = 0.97
 
+# Delays side by side add to a loop's span, but not to the density of its roots. The first Padé
+# model allows for this many.
+_SIDE_BY_SIDE = 3
+
 _ATTEMPTS = 9
 
 # Secant steps that are enough for a simple root from a good guess.
@@ -145,6 +149,7 @@ class _Search:
             loop.log_characteristic, min(1 / loop.span, 1e9 * loop.margin), loop.span
         )
         self.roots = np.zeros(0, complex)
+        self._hurried = np.zeros(0, complex)
 
     def add(self, guesses: Array) -> None:
         most = 2 * self.count + (self.roots.real > 0).sum() + (guesses.real > 0).sum()
@@ -153,6 +158,7 @@ class _Search:
     def add_from_pade(self, centre: float, reach: float, quickly: bool) -> None:
         guesses, reached = _pade_roots(self.loop, centre, reach, self.count)
         guesses = guesses[guesses.imag >= 0]
+        self._hurried = guesses if quickly else guesses[:0]
         if quickly:
             self.roots = self.function.locate(guesses, self.roots, _leftness, 0, _FEW_ROUNDS)
         else:
@@ -176,7 +182,11 @@ class _Search:
         total = loop.count(line, sweep)
         if total is None:
             self.add(_dips(sweep, max(line, edge), loop.span, 0))
-        elif (missing := total - (self.roots.real > line).sum()) > 0:
+            return None, sweep.omega[-1]
+        if total > (self.roots.real > line).sum() and len(self._hurried):
+            # A multiple root needs more steps than the first guesses got.
+            self.add(self._hurried[self._hurried.real > line])
+        if (missing := total - (self.roots.real > line).sum()) > 0:
             self.add(_dips(sweep, line, loop.span, min(missing, limits.ROOTS.most)))
         return total, sweep.omega[-1]
 
@@ -186,7 +196,8 @@ def of_loop(loop: Loop, count: int) -> Roots:
     search = _Search(loop, count)
     wall = _line_with_jump_gain(loop, _NEAR_CHAIN)
     longest = float(loop.model.delays[-1])
-    reach = max(loop.grid(max(wall, 0.0))[-1], np.pi * (count + 1) / max(longest, loop.span / 2))
+    spacing = np.pi / max(longest, loop.span / _SIDE_BY_SIDE)
+    reach = max(loop.grid(max(wall, 0.0))[-1], (count + 1) * spacing)
     centre = 0.0
     target = count
     confirmed = np.zeros(0, complex)
