@@ -170,3 +170,10 @@ def test_a_pade_design_for_dead_time_may_beat_the_optimum_within_a_reach():
     by_hand = cd.pade(cd.lft(team.plant, row.controller), 6)
     assert row.true_cost == pytest.approx(ct.norm(by_hand, 2) ** 2, rel=1e-7)
     assert cd.synthesize(team, chain(3), 0).cost < row.true_cost < row.optimal_cost
+
+
+def test_a_sweep_takes_no_limit_as_a_reach():
+    team, graph = integrators(4)
+    sweep = cd.reach_sweep(team, graph, 0.1, [None, 1, np.inf])
+    assert sweep.reaches.tolist() == [1, 3]
+    assert sweep.costs[1] == pytest.approx(cd.synthesize(team, graph, 0.1).cost, rel=1e-12)

@@ -186,3 +186,9 @@ def test_the_units_of_a_kernel_do_not_make_its_transient_stiff():
     transient, r = _transient(kernel, np.eye(1)), np.linspace(0, 1, 5)
     assert_close(transient(r).ravel(), np.exp(-1) - np.exp(-r), 1e-12)
     assert transient.rate < 10
+
+
+def test_a_sweep_is_a_table_in_a_notebook(design):
+    page = cd.cost_sweep(design.team, {"<b>": chain(3)}, [0.1, 0.5])._repr_html_()
+    assert f">0.5</td><td>{design.cost:#.8g}</td>" in page
+    assert "<th>&lt;b&gt;</th>" in page

@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._base.arrays import Array, whole_number
+from .._base.arrays import Array
 from .._base.tables import Table, Tabular
 from .._plots.reach import reach_plot
 from .._problem import network
@@ -81,7 +81,7 @@ def reach_sweep(
     team: Team,
     graph: Graph,
     delay: Delays,
-    reaches: Iterable[int] = (0, 1, 2, 3),
+    reaches: Iterable[int | None] = (0, 1, 2, 3),
     *,
     round_up: bool = False,
     strictly_proper: bool = False,
@@ -94,7 +94,8 @@ def reach_sweep(
     team, graph, delay, round_up, strictly_proper, executor
         As in `synthesize`.
     reaches : list of int
-        The numbers of links that an innovation may travel.
+        The numbers of links that an innovation may travel. None is no limit, and shows as the
+        longest path that a team of this size can have.
 
     Returns
     -------
@@ -110,7 +111,8 @@ def reach_sweep(
     """
     problem = solver_for(team).problem
     given = reaches if isinstance(reaches, Iterable) else [reaches]
-    rising = sorted({whole_number(reach, "a reach") for reach in given})
+    asked = map(network.read_reach, given)
+    rising = sorted({len(problem) - 1 if reach is None else reach for reach in asked})
     if not rising:
         raise ValueError("reaches is empty; give whole numbers, such as range(4)")
     links = read_graph(graph, problem.names)

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from .._base import limits
 from .._base.arrays import Array, duration, real_array
 from .._base.progress import progress_bar
+from .._base.tables import Table
 from .._plots.comparison import sweep_plot
 from .._problem import network
 from .._problem.links import Links, read_delay, read_graph
@@ -79,6 +80,15 @@ class CostSweep:
         graphs = f" and {len(self.labels)} graphs" * (self.costs.ndim > 1)
         costs = f"costs from {self.costs.min():.6g} to {self.costs.max():.6g}"
         return f"<CostSweep: {len(self.delays)} delays{graphs}; {costs}>"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (f"{delay:.6g}", *(f"{cost:#.8g}" for cost in costs))
+            for delay, costs in zip(self.delays, np.atleast_2d(self.costs).T)
+        ]
+        headings = "factor" if self.by_link else "delay [s]", *self.labels
+        note = f"{self.cost_without_communication:#.8g} without communication"
+        return Table(rows, headings, "Optimal cost against the delay", [note]).html()
 
 
 def _is_graph(value: Any) -> bool:
