@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from .._base.arrays import Array
 from .._base.progress import progress_bar
@@ -31,6 +32,7 @@ class SubsetCosts:
     """The optimal cost with any subset of the links on offer.
 
     A source's share depends only on who hears it and when, so it is solved once for each such case.
+    The savings of links that no agent joins add up, so each connected part is costed once.
     """
 
     solver: Solver
@@ -41,6 +43,7 @@ class SubsetCosts:
     strictly_proper: bool
     executor: Executor | None
     _shares: dict[tuple[int, bytes, bytes], float] = field(default_factory=dict)
+    _savings: dict[Subset, float] = field(default_factory=dict)
 
     def network(self, subset: Iterable[int]) -> Network:
         chosen = np.array(sorted(subset), int)
@@ -63,17 +66,37 @@ class SubsetCosts:
         self._shares.update(zip(new, costs[:, 0].tolist()))
         return np.array([sum(self._shares[key] for key in own) for own in keys])
 
-    def savings(self, subsets: Iterable[Subset]) -> Array:
-        """What each subset saves beside no links at all. Only a link's senders can save."""
+    def _connected_parts(self, subset: Subset) -> list[Subset]:
+        links = sorted(subset)
+        senders = self.offered.senders[links].tolist()
+        receivers = self.offered.receivers[links].tolist()
+        agents = DisjointSet({*senders, *receivers})
+        for ends in zip(senders, receivers):
+            agents.merge(*ends)
+        parts: dict[int, list[int]] = {}
+        for link, sender in zip(links, senders):
+            parts.setdefault(agents[sender], []).append(link)
+        return list(map(frozenset, parts.values()))
+
+    def _cost(self, parts: list[Subset]) -> None:
+        """Note what each part saves. Only a link's senders can save."""
         nobody = silent(self.solver.problem)
-        found = [np.zeros(0)]
-        remaining = iter(subsets)
-        while networks := [self.network(own) for own in itertools.islice(remaining, _AT_ONCE)]:
-            senders = [np.unique(network.links.senders).tolist() for network in networks]
-            alone = self._sums([[(nobody, i) for i in own] for own in senders])
-            linked = self._sums([[(net, i) for i in own] for net, own in zip(networks, senders)])
-            found.append(alone - linked)
-        return np.concatenate(found)
+        networks = list(map(self.network, parts))
+        senders = [np.unique(network.links.senders).tolist() for network in networks]
+        alone = self._sums([[(nobody, i) for i in own] for own in senders])
+        linked = self._sums([[(net, i) for i in own] for net, own in zip(networks, senders)])
+        self._savings.update(zip(parts, (alone - linked).tolist()))
+
+    def savings(self, subsets: Iterable[Subset]) -> Array:
+        """What each subset saves beside no links at all."""
+        found: list[float] = []
+        remaining = map(self._connected_parts, subsets)
+        while batch := list(itertools.islice(remaining, _AT_ONCE)):
+            parts = dict.fromkeys(itertools.chain(*batch))
+            if new := [part for part in parts if part not in self._savings]:
+                self._cost(new)
+            found += [sum(self._savings[part] for part in own) for own in batch]
+        return np.array(found, float)
 
     def others(self, chosen: Subset) -> list[int]:
         return [k for k in range(len(self.offered)) if k not in chosen]
