@@ -63,7 +63,7 @@ WORK = Limit("billion arithmetic operations in one design", 100_000, _REACH)
 SAMPLED = Limit(
     "states in a sampled realization",
     6_000,
-    "Use a longer sampling period, or sample one agent's controller at a time.",
+    "Use a longer sampling period. For a team, work agent by agent, or run cd.monte_carlo.",
 )
 ROOTS = Limit(
     "characteristic roots", 2_000, "Ask for fewer; cd.is_stable decides without listing them."
