@@ -143,6 +143,25 @@ def test_removable_singularities_have_their_limits():
     assert shaper(1j) == pytest.approx(np.pi / 2j, rel=1e-11)
 
 
+def test_an_integrator_that_a_divisor_cancels_leaves_a_finite_gain():
+    divisor = (s * s + 0.02 * s + 19) / s + (0.01 + 1 / s) / (s * s + 0.02 * s + 0.04)
+    system = 1 / s * ((1 - cd.delay(0.1)) / s) / divisor
+    assert system.dcgain() == pytest.approx(0.1 / (19 + 25), rel=1e-10)
+
+
+def test_a_zero_cancels_the_root_of_a_delay_loop_at_zero_frequency():
+    system = (1 + 0.042 * cd.delay(2.5)) / (1 - cd.delay(0.1)) * s
+    assert system.dcgain() == pytest.approx(10.42, rel=1e-10)
+
+
+def test_a_pole_at_zero_gives_an_infinite_gain_whatever_the_rounding():
+    repetitive = cd.delay(0.1) / ((1 - cd.delay(2.5)) / (s * s + 0.02 * s + 0.1))
+    assert (repetitive / (0.73 + 1 / s) * (0.12 / (s - 1) * (34 + 1 / s))).dcgain() == np.inf
+    path = (0.035 + 1 / s) * (1 + 6.9 * cd.delay(0.3)) / (1 + 0.061 * cd.delay(2.5))
+    system = (1 - cd.delay(0.1)) * (path * ((49 + 1 / s) * (1 / (85 * s + 1))))
+    assert system.dcgain() == np.inf
+
+
 def test_many_points_beside_a_hidden_mode_are_each_accurate():
     hold = 1 / s - cd.delay(1) / s
     x = 1j * np.geomspace(1e-14, 1, 400)

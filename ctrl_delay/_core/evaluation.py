@@ -30,6 +30,9 @@ _DOUBTFUL_IN_SEARCH = 1e-9
 # Further from a mode than this part of its modulus, its rounding is not amplified much.
 _BESIDE_MODE = 1e-2
 
+# A value whose rounding bound is this fraction of it has no digit to trust.
+_ALL_NOISE = 0.01
+
 # Points on a circle around a doubtful frequency, and the negative powers that must vanish there.
 _CIRCLE = 32
 _POWERS = 6
@@ -167,8 +170,13 @@ class Transfer:
             M = pencil(self.model, points)
             inverse = inverses(M[:, :k, :k])
             X, Y = -inverse @ M[:, :k, k:], M[:, k:, :k] @ inverse
+            if not self._in_search:
+                # Pivoting alone does not keep the rounding within the bound, entry by entry.
+                X -= inverse @ (M[:, :k, :k] @ X + M[:, :k, k:])
             values = M[:, k:, k:] + M[:, k:, :k] @ X
             terms = np.abs(M[:, :, :k]) @ np.abs(X) + np.abs(M[:, :, k:])
+            # The diagonal of a channel that feeds itself is a difference from 1.
+            terms[:, n:k] += np.abs(X[:, n:])
             noise = EPS * (np.abs(Y) @ terms[:, :k] + terms[:, k:])
             diagonal = np.abs(inverse.diagonal(axis1=1, axis2=2))
             diagonal[:, n:] *= self._span
@@ -183,9 +191,16 @@ class Transfer:
         fastest = np.abs(self.model.A).max(initial=0.0)
         return float(self.model.delays.max(initial=0.0) or 1 / (fastest or 1.0))
 
+    @cached_property
+    def _has_integrator(self) -> bool:
+        return not self.model.modes.all() and not structure.fixed_modes(self.model).all()
+
     def _checked(self, s: Array) -> Array:
-        values, noise, gap = self._solved(s)
+        values, noise, gap = solved = self._solved(s)
         if not self._in_search:
+            if not s.all() and self._has_integrator:
+                # The equations are singular, although a pivot of rounding may hide that.
+                solved[:, s == 0] = np.nan
             self._mend(s, values, noise, gap)
         values[np.isnan(values)] = complex(np.inf, np.nan)
         return values
@@ -212,6 +227,9 @@ class Transfer:
             done = (~doubtful[group] | np.isfinite(error) | hopeless).all(axis=(1, 2))
             better = doubtful[group] & np.isfinite(error) & ~(noise[group].real <= error)
             values[group[done]] = np.where(better, inside, values[group])[done]
+            if not s[k] and gaps[k] * self._span < _DOUBTFUL:
+                # Rounding has moved a loop's root off zero, and left a huge gain of either sign.
+                values[k][hopeless[0] & (noise[k].real > _ALL_NOISE * np.abs(values[k]))] = np.nan
             pending = others[~np.isin(others, group[done])]
 
     def _from_circles(
