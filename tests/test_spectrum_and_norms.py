@@ -284,3 +284,13 @@ def test_a_stray_root_far_left_does_not_shorten_the_list():
     assert len(found) >= 18
     x = found[found.imag != 0]
     assert np.abs(1 + loop(x, lambda tau: np.exp(-x * tau))).max() < 1e-8
+
+
+def test_a_nearly_exact_smith_predictor_has_the_poles_of_the_loop_without_delay():
+    lag = 2 / (3 * s + 1)
+    pi = 0.9 * (1 + 1 / (2.5 * s))
+    plant = 2 * cd.delay(0.7) / (3 * s + 1)
+    loop = pi / (1 + pi * lag * (1 - cd.delay(0.7))) * plant
+    with pytest.warns(cd.DelayWarning, match="rounding"):
+        found = cd.poles(cd.feedback(loop, 1 - 1e-11), 16)
+    assert_same_list(found[:2], np.roots([7.5, 7, 1.8]), 1e-8)

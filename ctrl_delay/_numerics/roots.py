@@ -178,7 +178,12 @@ class _Search:
         Any that are not known yet are looked for where the phase along the line turns fastest.
         """
         loop = self.loop
-        sweep = loop.sweep(line, 10_000 + 100 * (len(self.roots) + loop.model.nstates), self.roots)
+        budget = 10_000 + 100 * (len(self.roots) + loop.model.nstates)
+        try:
+            sweep = loop.sweep(line, budget, self.roots)
+        except AccuracyError:
+            # So far left the delays' gain has no end in sight; a stray root has led there.
+            return None, np.inf
         total = loop.count(line, sweep)
         if total is None:
             self.add(_dips(sweep, max(line, edge), loop.span, 0))
