@@ -173,3 +173,13 @@ def test_random_loops_have_the_zeros_of_their_formulas(seed):
     expected = np.r_[roots, chain(np.log(weight) / gap, gap, 40)]
     assert len(found) >= 12
     assert_same_list(found, expected[np.abs(expected) < np.abs(found).max() * (1 + 1e-6)], 1e-6)
+
+
+def test_zeros_of_an_improper_system_whose_derivatives_are_side_by_side():
+    def formula(s, d):
+        echo = (1.1 + 1 / s) / ((1 + 0.019 * d(0.1)) + (1 + 0.082 * d(0.3)))
+        return (echo - ((1 + 2.2 * d(1.0)) + d(0.3))) * (s - 1) + (s * s + 9.7)
+
+    x = cd.zeros(formula(s, cd.delay), 4)
+    assert len(x) >= 4
+    assert np.abs(formula(x, lambda tau: np.exp(-x * tau))).max() < 1e-8

@@ -56,13 +56,18 @@ def _reciprocal(channel: Channel) -> Channel:
     return Derivative() if isinstance(channel, Integrator) else Integrator()
 
 
+def _pivots(block: Array) -> tuple[Array, Array]:
+    """A column for each row, and the entries there; one is zero only if the pattern is singular."""
+    rows, order = scipy.optimize.linear_sum_assignment(block == 0)
+    return order, block[rows, order]
+
+
 def _inverse(block: Array) -> Array:
     """The inverse, by substitution if some order makes the block triangular.
 
     Elimination would pivot on the large coefficients of a polynomial, and lose the small ones.
     """
-    order = scipy.optimize.linear_sum_assignment(block == 0)[1]
-    pivots = block[:, order].diagonal()
+    order, pivots = _pivots(block)
     if len(block) < 2 or len(strong_components(block[:, order])) < len(block):
         return np.linalg.inv(block)
     rest = np.eye(len(block)) - block[:, order] / pivots[:, None]
@@ -138,7 +143,8 @@ def inverted(flat: Model, count: int, through: type | UnionType) -> Model | None
     # A polynomial is solved for its highest power, since any other may be tiny beside the rest.
     for path in (_derivatives_between(flat, inputs, outputs), []):
         rows, columns = positions(flat, path)
-        if not is_singular(flat.D[np.ix_(np.r_[outputs, rows], np.r_[inputs, columns])]):
+        block = flat.D[np.ix_(np.r_[outputs, rows], np.r_[inputs, columns])]
+        if _pivots(block)[1].all() and not is_singular(block):
             return exchange(flat, path, outputs, inputs)
     among = [k for k, channel in enumerate(flat.channels) if isinstance(channel, through)]
     rows = np.arange(p)
