@@ -17,17 +17,17 @@ Item = TypeVar("Item")
 # The numbers in one batch's stack of matrices. More would fall out of the processor's cache.
 _NUMBERS = 100_000
 
-# The same on an executor. Dask's workers fetch each array above 128 kB anew from the system.
-_NUMBERS_AT_WORKER = 10_000
-
 # The numbers in the batches of one task, which must repay the sending.
-_NUMBERS_IN_TASK = 400_000
+_NUMBERS_IN_TASK = 1_000_000
 
 # An executor gets about this many tasks or more, so that its workers share the load evenly.
 _TASKS = 16
 
 # Tasks that wait at an executor hold their matrices, so only this many are sent ahead.
 _AHEAD = 32
+
+# The room that a task keeps on the heap: blocks of this many bytes, and how many.
+_BLOCK, _BLOCKS = 100_000, 400
 
 
 def _split(sizes: Array, most: float, kinds: Sequence[Hashable] | None) -> list[list[int]]:
@@ -46,6 +46,12 @@ def _split(sizes: Array, most: float, kinds: Sequence[Hashable] | None) -> list[
 
 
 def _each(function: Callable[[Any], Any], task: list[Any]) -> list[Any]:
+    """The results of a task's batches.
+
+    Dask has its workers return all free memory at the heap's end to the system, so each large
+    array would be paged in anew, which doubles the time. A block held above a gap keeps the gap.
+    """
+    _held = [np.empty(_BLOCK, np.uint8) for _ in range(_BLOCKS)][-1]
     return [function(batch) for batch in task]
 
 
@@ -79,7 +85,7 @@ def run(
     The matrices of each item have `sizes` numbers.
     """
     in_task = min(_NUMBERS_IN_TASK, sizes.sum() / _TASKS) or 1.0
-    places = _split(sizes, min(_NUMBERS_AT_WORKER, in_task) if executor else _NUMBERS, kinds)
+    places = _split(sizes, min(_NUMBERS, in_task) if executor else _NUMBERS, kinds)
     batches = [[items[k] for k in own] for own in places]
     results: Iterator[Any] = map(function, map(prepare, batches))
     if executor:
