@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.threads import one_thread
+from .._core.evaluation import Transfer
 from .._core.model import Model
 from .crossings import Crossings, OpenLoop, log_distance
 from .peaks import peak
@@ -153,10 +154,23 @@ def input_margins(complementary: Model, dt: float = 0.0) -> list[InputMargins]:
     With `dt`, the model is in discrete time. All inputs share the evaluations of T.
     """
     sweep = Sweep(complementary, dt=dt)
-    return [_at_input(sweep, index) for index in range(complementary.ninputs)]
+    longest = _longest_delays(complementary, dt)
+    return [_at_input(sweep, index, most) for index, most in enumerate(longest)]
 
 
-def _at_input(sweep: Sweep, index: int) -> InputMargins:
+def _longest_delays(T: Model, dt: float) -> list[float]:
+    """For each input, a bound on the delay margin that no crossover shows.
+
+    One sample of delay turns the loop's sign at the Nyquist frequency. With a gain above 1 there,
+    which is where T is above a half, that changes the number of encirclements.
+    """
+    if not dt:
+        return [np.inf] * T.ninputs
+    at_nyquist = Transfer(T)(np.array([-1.0 + 0j]))[0].diagonal().real
+    return np.where(at_nyquist >= 0.5, dt, np.inf).tolist()
+
+
+def _at_input(sweep: Sweep, index: int, longest_delay: float) -> InputMargins:
     loop = OpenLoop.at_input(sweep, index)
     crossovers = loop.gain_crossings()
     phase = phase_margin(loop, crossovers)
@@ -172,7 +186,7 @@ def _at_input(sweep: Sweep, index: int) -> InputMargins:
         gain_increase=increase.value if increase.value <= 1 / _FLOOR_AT_INPUT else np.inf,
         phase=phase.value,
         crossover=phase.omega,
-        delay=0.0 if fragile else float(delays.min(initial=np.inf)),
+        delay=0.0 if fragile else float(delays.min(initial=longest_delay)),
         disk=1 / highest.value,
         disk_gain=float(disk_gain),
         disk_phase=float(disk_phase),

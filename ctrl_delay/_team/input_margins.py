@@ -14,8 +14,6 @@ from .._base.progress import progress_bar
 from .._base.tables import Table, Tabular
 from .._controllers.physical import load_response
 from .._core import algebra
-from .._core.evaluation import Transfer
-from .._core.model import Model
 from .._numerics.margins import input_margins
 from .._synthesis.reaction import Reaction
 from .._synthesis.solution import Solution
@@ -121,18 +119,6 @@ class Margins(Tabular):
         return Table([_cells(row) for row in self.rows], _HEADINGS, title)
 
 
-def _longest_delays(T: Model, dt: float) -> list[float]:
-    """For each input, a bound on the delay margin that no crossover shows.
-
-    One sample of delay turns the loop's sign at the Nyquist frequency. With a gain above 1 there,
-    which is where T is above a half, that changes the number of encirclements.
-    """
-    if not dt:
-        return [np.inf] * T.ninputs
-    at_nyquist = Transfer(T)(np.array([-1.0 + 0j]))[0].diagonal().real
-    return np.where(at_nyquist >= 0.5, dt, np.inf).tolist()
-
-
 def _rows_of(reaction: Reaction) -> Iterator[InputMargin]:
     agent = reaction.source.agent
     time = reaction.problem.time
@@ -140,8 +126,8 @@ def _rows_of(reaction: Reaction) -> Iterator[InputMargin]:
     # The applied input is -T times a load, with T the complementary sensitivity.
     T = algebra.scaled(load_response(reaction, 1), left=-np.eye(m, n + m, n))
     dt = time.tick if time.discrete else 0.0
-    for label, found, most in zip(agent.inputs, input_margins(T, dt), _longest_delays(T, dt)):
-        values = asdict(found) | {"delay": min(found.delay, most)}
+    for label, found in zip(agent.inputs, input_margins(T, dt)):
+        values = asdict(found)
         if (reach := values.pop("reach")) < np.inf:
             warn(
                 f"the margins at {label!r} are proven only up to {reach:.6g} rad/s, since the "
