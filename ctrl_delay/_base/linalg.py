@@ -32,6 +32,9 @@ _MANY_BLOCKS = 8
 _MANY_PRODUCTS = 10_000_000
 _SPARSE = 0.01
 
+# A matrix that is used again and again repays the sparse form from this many terms in a product.
+_SPARSE_PRODUCT = 50_000
+
 
 def balancing(M: Array) -> Array:
     """Powers of two `d` for which `M * d / d[:, None]` has rows and columns of like size."""
@@ -116,6 +119,12 @@ def _sparse(M: Array) -> scipy.sparse.csr_array:
     # Finding the entries in a boolean copy is several times faster than scipy's own conversion.
     where = np.divmod(np.flatnonzero(M != 0), M.shape[1])
     return scipy.sparse.csr_array((M[where], where), shape=M.shape)
+
+
+def compact(matrix: Array, columns: int = 1) -> Array:
+    """The matrix in the storage that multiplies at least this many columns faster."""
+    is_sparse = matrix.size > max(_SPARSE_PRODUCT / columns, 10 * int(np.count_nonzero(matrix)))
+    return _sparse(matrix) if is_sparse else matrix
 
 
 def _add_sparse_product(

@@ -14,7 +14,7 @@ from .._core.channels import Kernel
 from .._core.model import Model
 from .._core.piecewise import SAME_TIME, Piecewise
 from .lines import window
-from .step import Step, compact
+from .step import Step
 from .step_length import StepLength
 from .tolerances import LENIENCE, NOTHING, ROUNDING, Tolerances, edge_jumps
 
@@ -96,7 +96,7 @@ class Simulation:
         self._peak[self._z] = _size(past.coefficients.swapaxes(0, 1)).max(axis=0)
         self._input_peak = np.zeros((m.D.shape[1], columns))
         self._input_peak[: m.ninputs] = _size(forcing.coefficients.swapaxes(0, 1)).max(axis=0)
-        self._readout = compact(m.C)
+        self._readout = linalg.compact(m.C)
         self._lags = np.zeros(m.nz)
         self._is_convolved = np.zeros(m.nw, bool)
         for line in step.lines:

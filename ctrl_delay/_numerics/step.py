@@ -11,11 +11,11 @@ from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 from scipy.linalg.blas import ztrsm
 
 from .._base import linalg
 from .._base.arrays import Array, slices
+from .._base.linalg import compact
 from .._core import legendre, structure
 from .._core.model import Model
 from .._core.piecewise import TERMS, Piecewise
@@ -30,9 +30,6 @@ _REFINE_FROM = (1e4, 1e10)
 
 # Up to this many states, a complex Schur form takes less time than converting the real one.
 _FEW_STATES = 64
-
-# From this many terms in a product on, the sparse form repays its overhead.
-_SPARSE_PRODUCT = 50_000
 
 # The terms of a step make every product at least about this many columns wide.
 _FEW_COLUMNS = 8
@@ -59,12 +56,6 @@ def _derivative_schur(terms: int) -> tuple[Array, Array, Array]:
     d = np.ones(terms)
     d[1::2] = np.sqrt(-T.diagonal(-1)[::2] / T.diagonal(1)[::2])
     return U * d, linalg.rescaled(T, d), (U / d).T
-
-
-def compact(matrix: Array, columns: int = 1) -> Array:
-    """The matrix in the storage that multiplies at least this many columns faster."""
-    is_sparse = matrix.size > max(_SPARSE_PRODUCT / columns, 10 * int(np.count_nonzero(matrix)))
-    return scipy.sparse.csr_array(matrix) if is_sparse else matrix
 
 
 def coupled_blocks(A: Array) -> list[Array]:

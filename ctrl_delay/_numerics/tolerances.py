@@ -6,10 +6,10 @@ import numpy as np
 
 from .._base import linalg
 from .._base.arrays import Array
-from .._base.linalg import EPS
+from .._base.linalg import EPS, compact
 from .._core import legendre
 from .._core.model import Model
-from .step import Step, compact, coupled_blocks
+from .step import Step, coupled_blocks
 
 # Each step is this much more accurate than the response must be, as errors add up and circulate.
 _PER_STEP = 1e-3
