@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from functools import partial
-from itertools import chain, groupby
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -84,15 +84,18 @@ def run(
 
     The matrices of each item have `sizes` numbers.
     """
-    in_task = min(_NUMBERS_IN_TASK, sizes.sum() / _TASKS) or 1.0
+    in_task = min(_NUMBERS_IN_TASK, sizes.sum() / _TASKS)
     places = _split(sizes, min(_NUMBERS, in_task) if executor else _NUMBERS, kinds)
     batches = [[items[k] for k in own] for own in places]
-    results: Iterator[Any] = map(function, map(prepare, batches))
+    results: Iterator[Any]
     if executor:
-        numbers = np.array([sizes[own].sum() for own in places])
-        task_of = iter((numbers.cumsum() - numbers) // in_task)
-        tasks = (list(map(prepare, own)) for _, own in groupby(batches, lambda _: next(task_of)))
-        results = chain.from_iterable(_on_executor(partial(_each, function), tasks, executor))
+        groups = _split(np.array([sizes[own].sum() for own in places]), in_task, None)
+        tasks = [[batches[k] for k in group] for group in groups]
+        batches = list(chain.from_iterable(tasks))
+        prepared = (list(map(prepare, task)) for task in tasks)
+        results = chain.from_iterable(_on_executor(partial(_each, function), prepared, executor))
+    else:
+        results = map(function, map(prepare, batches))
     with progress_bar(title, total=len(items)) as bar:
         for batch, found in zip(batches, results):
             yield from zip(batch, found)
