@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -45,6 +46,10 @@ class SubsetCosts:
     _shares: dict[tuple[int, bytes, bytes], float] = field(default_factory=dict)
     _savings: dict[Subset, float] = field(default_factory=dict)
 
+    @cached_property
+    def _silent(self) -> Network:
+        return silent(self.solver.problem)
+
     def network(self, subset: Iterable[int]) -> Network:
         chosen = np.array(sorted(subset), int)
         delay = self.delay[chosen] if isinstance(self.delay, np.ndarray) else self.delay
@@ -80,10 +85,9 @@ class SubsetCosts:
 
     def _cost(self, parts: list[Subset]) -> None:
         """Note what each part saves. Only a link's senders can save."""
-        nobody = silent(self.solver.problem)
         networks = list(map(self.network, parts))
         senders = [np.unique(network.links.senders).tolist() for network in networks]
-        alone = self._sums([[(nobody, i) for i in own] for own in senders])
+        alone = self._sums([[(self._silent, i) for i in own] for own in senders])
         linked = self._sums([[(net, i) for i in own] for net, own in zip(networks, senders)])
         self._savings.update(zip(parts, (alone - linked).tolist()))
 
