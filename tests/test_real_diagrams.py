@@ -63,6 +63,13 @@ def test_a_discrete_design_agrees_with_the_linear_twin(team, delay, options):
     assert_same_run(blocks.simulate(design, T + 1, **given), design.simulate(T + 1, **given), 1e-11)
 
 
+@pytest.mark.parametrize("simulate", [cd.Design.simulate, blocks.simulate])
+def test_correlated_noise_leaves_the_initial_state_as_given(simulate):
+    design = cd.synthesize(real_pair().sample(0.1), chain(2), 0.2)
+    run = simulate(design, T, w=np.cos, seed=1, **KICK)
+    assert_close(run.signals["x"][:, 0], [1, 0, 0, 0], 1e-14)
+
+
 def test_a_continuous_plant_meets_the_sampled_model_at_the_ticks():
     design = cd.synthesize(real_pair().sample(0.1), chain(2), 0.2)
     options = {"loads": {"follow": -0.3}} | KICK

@@ -90,6 +90,10 @@ def test_a_run_is_that_of_the_plant_closed_over_the_controller(options, dt):
     run = design.simulate(t, initial_state={"a": x0[:3], 1: x0[3:6], "c": x0[6:]}, seed=3)
     loop = cd.lft(team.plant, design.controller)
     state = np.pad(x0, (0, loop.nstates - 9))
+    if dt:
+        # With NN, the plant's state lacks the part of x that w passes to z at once.
+        P = team.plant[: loop.noutputs, : loop.ninputs]
+        state[:9] -= np.linalg.lstsq(P.C[:, :9], P.D @ run.inputs[:, 0])[0]
     expected = cd.forced_response(loop, t, run.inputs, state, return_states=True)
     assert_close(run.outputs, expected.outputs, 1e-7)
     if not dt:

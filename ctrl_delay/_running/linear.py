@@ -69,7 +69,8 @@ def simulate(
     states: Sequence[Array],
 ) -> ct.TimeResponseData:
     """Run `physical.signal_model`. The estimates start at zero, so their errors start at x."""
-    x0 = np.concatenate(states)
+    first = w(0.0)
+    x0 = np.concatenate([own.model_state(x, first) for own, x in zip(problem.agents, states)])
     state = np.pad(np.tile(x0, 2), (0, model.nstates - 2 * len(x0)))
     if problem.time.discrete:
         outputs = _discrete(model, problem.time, times, [w, *loads], state)
