@@ -1,10 +1,13 @@
 """Quotients of models."""
 
 from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import spectra
+from .._base.arrays import Array
 from .._base.errors import IllPosedError
 from . import algebra, cancellation, improper, structure
 from .channels import Derivative, Integrator
@@ -12,9 +15,25 @@ from .evaluation import Transfer
 from .flat import flatten, gather, inverted, positions, retimed
 from .model import Model
 from .piecewise import SAME_TIME
+from .resolvent import inverses
 
 # The same factors in another order give responses that agree to this.
 _SAME_RESPONSE = 1e-12
+
+
+class _Pair(NamedTuple):
+    """`[top; bottom]`, or that of their transposes."""
+
+    both: Model
+    is_transposed: bool
+
+    @classmethod
+    def at_outputs(cls, top: Model, bottom: Model) -> "_Pair":
+        return cls(_joined(top.transposed(), bottom.transposed()), True)
+
+    def divided(self) -> Model:
+        result = _divided(self.both)
+        return result.transposed() if self.is_transposed else result
 
 
 def quotient(top: Model, bottom: Model) -> Model:
@@ -23,33 +42,39 @@ def quotient(top: Model, bottom: Model) -> Model:
     The poles that both have cancel.
     """
     top, bottom = _cancel_dead_time(top, bottom)
+    top, bottom, added = _with_feedthrough(top, bottom)
     is_scalar = top.shape == (1, 1)
     if is_scalar:
         bottom = _in_terms_of(top, bottom)
-    pair = _joined(top, bottom)
+    pairs = [_Pair(_joined(top, bottom), False)]
     # Scalars commute, so the parts that both have may as well be at their outputs.
-    may_share = is_scalar and bool(bottom.nstates or len(bottom.delays))
-    other = _joined(top.transposed(), bottom.transposed()) if may_share else pair
-    is_transposed = other.nstates + other.nw < pair.nstates + pair.nw
-    if is_transposed:
-        pair, other = other, pair
-    if may_share:
-        result, is_other = improper.best_simplified(_divided(pair), lambda: _divided(other))
-        pair = other if is_other else pair
-        result = result.transposed() if is_transposed != is_other else result
-    else:
-        result = improper.simplified(_divided(pair))
-    if not cancellation.is_formula(pair):
+    if is_scalar and (bottom.nstates or len(bottom.delays)):
+        pairs.append(_Pair.at_outputs(top, bottom))
+        pairs.sort(key=lambda pair: pair.both.nstates + pair.both.nw)
+    result, pair = _best_quotient(pairs, top, bottom)
+    result = cancellation.without_shared(result, added)
+    if not cancellation.is_formula(pair.both):
         return result
-    result = cancellation.in_quotient(result, top, bottom, pair)
+    result = cancellation.in_quotient(result, top, bottom, pair.both)
     if not cancellation.has_parallel_delays(result):
         return result
     modes = cancellation.on_axis(structure.fixed_modes(result))
     orders = [result]
-    if len(modes) and is_scalar and not may_share:
-        other = _divided(_joined(top.transposed(), bottom.transposed()))
-        orders.append(improper.simplified(other).transposed())
+    if len(modes) and is_scalar and len(pairs) == 1:
+        orders.append(improper.simplified(_Pair.at_outputs(top, bottom).divided()))
     return cancellation.with_holds(orders, modes)
+
+
+def _best_quotient(pairs: list[_Pair], top: Model, bottom: Model) -> tuple[Model, _Pair]:
+    """The quotient, and the pair that gave it."""
+    first = pairs[0].divided()
+    if top.is_proper and bottom.is_proper and first.is_proper:
+        return first, pairs[0]
+    result, best = improper.most_accurate(
+        chain([first], (pair.divided() for pair in pairs[1:])),
+        lambda s: Transfer(top)(s) @ inverses(Transfer(bottom)(s)),
+    )
+    return result, pairs[best]
 
 
 def by_scalar(top: Model, bottom: Model) -> Model:
@@ -77,6 +102,23 @@ def substituted(model: Model, parts: list[Model]) -> Model:
         if solved is None:
             raise
     return improper.simplified(gather(solved).part(outputs=np.arange(p), inputs=np.arange(m)))
+
+
+def _with_feedthrough(top: Model, bottom: Model) -> tuple[Model, Model, Array]:
+    """Both times factors `s + a` until an FIR in `bottom` responds at once; and their roots.
+
+    An inverse can pass backwards through a state, but not through a kernel.
+    """
+    if bottom.kernels and not structure.dead_times(bottom).min():
+        a = 1 / bottom.delays.max()
+        modes = sum(len(term.A) for kernel, *_ in bottom.kernels for term in kernel.terms)
+        above, below = top, bottom
+        for count in range(bottom.nstates + modes + 1):
+            if inverted(flatten(below), bottom.ninputs, Derivative) is not None:
+                return above, below, np.full(count, -a, complex)
+            above = improper.with_zero(above, a)
+            below = improper.with_zero(below, a)
+    return top, bottom, np.zeros(0, complex)
 
 
 def _in_terms_of(top: Model, bottom: Model) -> Model:

@@ -192,7 +192,12 @@ def retimed(model: Model) -> tuple[Model, float]:
     with np.errstate(invalid="ignore"):
         lags = arrival - due[:, None]
     lags[(flat.D == 0) | ~np.isfinite(lags) | (lags <= SAME_TIME * arrival)] = 0
-    old = [k for k, channel in enumerate(flat.channels) if isinstance(channel, PureDelay)]
+    # A delay that the input never reaches has no lag to take its place.
+    old = [
+        k
+        for k, (channel, w) in enumerate(zip(flat.channels, flat.w_slices))
+        if isinstance(channel, PureDelay) and np.isfinite(arrival[1:][w]).all()
+    ]
     advanced = gather(_with_lags(flat, lags))
     old = [k - sum(isinstance(c, Integrator) for c in flat.channels[:k]) for k in old]
     wires = [Model.static(np.eye(1))] * len(old)

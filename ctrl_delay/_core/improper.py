@@ -1,22 +1,24 @@
 """Absorbing derivatives, so that an improper factor can be part of a proper system."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from .._base.arrays import Array
 from .._base.errors import IllPosedError, warn
 from .._base.linalg import add_product
 from . import algebra
 from .channels import Channel, Derivative, Integrator, Kernel, PureDelay
 from .evaluation import Transfer
 from .flat import exchange, flatten, gather, positions, shortest_path
+from .hidden import CANCELS
 from .model import Model
 
 # Absorbing derivatives may change a response by this part of itself before another form is tried,
 # and by this part of its peak before that is worth a warning.
 _ACCURATE = 1e-10
-_SPOILED = 1e-6
+_SPOILED = 1e-7
 
 # Below this part of its peak, a response's own rounding may be the larger error.
 _FAINT = 1e-6
@@ -26,6 +28,12 @@ _MOST_STATES = 40
 
 # Where responses are compared, beside each rate: not a round number, which another mode may be at.
 _PROBE = 1.137j
+
+# A loop's slow roots are no modes of A, so one more point lies at this part of the slowest rate.
+_BELOW = 1e-2
+
+# The transfer matrix at some points, frequency first, from the operands as they were given.
+Formula = Callable[[Array], Array]
 
 
 def simplified(model: Model) -> Model:
@@ -38,42 +46,67 @@ def simplified(model: Model) -> Model:
     return replace(gather(flat), divisor_poles=model.divisor_poles)
 
 
-def _errors(result: Model, model: Model) -> tuple[float, float]:
-    """How far a simplified model is from the original, beside the response and beside its peak."""
-    rates = np.r_[np.abs(result.modes), 1 / result.delays]
-    s = _PROBE * np.unique(rates[rates > 0])
-    values, exact = (Transfer(each, in_search=True)(s).ravel() for each in (result, model))
-    known = np.isfinite(exact) & (exact != 0)
-    if not known.any():
+def _errors(result: Model, formula: Formula) -> tuple[float, float]:
+    """How far a model is from its formula, beside each entry and beside its peak."""
+    # Terms that cancel across a delay lose the most where it has hardly turned.
+    rates = np.r_[np.abs(result.modes), 1 / result.delays, 0.1 / result.delays]
+    rates = np.unique(rates[rates > 0])
+    if not (len(rates) and all(result.shape)):
         return 0.0, 0.0
-    gaps = np.abs(values[known] - exact[known])
-    sizes = np.abs(exact[known])
-    return (gaps / (sizes + _FAINT * sizes.max())).max(), gaps.max() / sizes.max()
+    s = _PROBE * np.r_[_BELOW * rates[0], rates]
+    with np.errstate(all="ignore"):
+        exact = formula(s)
+        known = np.isfinite(exact) & (exact != 0)
+        gaps = np.where(known, np.abs(Transfer(result)(s) - exact), 0)
+    sizes = np.where(known, np.abs(exact), 0)
+    # An integrator's gain at the lowest point would hide every error above it.
+    peaks = sizes[1:].max(axis=0)
+    peaks[peaks == 0] = np.inf
+    return (gaps / (sizes + _FAINT * peaks)).max(), (gaps / np.maximum(sizes, peaks)).max()
 
 
-def best_simplified(model: Model, alternative: Callable[[], Model]) -> tuple[Model, bool]:
-    """A scalar model simplified, or another form of it if that is more accurate; and whether it is.
+def most_accurate(forms: Iterator[Model], formula: Formula) -> tuple[Model, int]:
+    """The first form of a system, simplified, or a far more accurate one; and its position.
 
     Derivatives of a companion form's states are exact at one of its ends. At the other they bring
     in powers of A, which swamp its slow modes.
     """
-    result = simplified(model)
-    if model.is_proper or not 0 < result.nstates <= _MOST_STATES:
-        return result, False
-    error, harm = _errors(result, model)
-    is_other = False
-    if error > _ACCURATE:
-        other = simplified(alternative())
-        other_error, other_harm = _errors(other, model)
-        if is_other := 10 * other_error < error and other.is_proper >= result.is_proper:
-            result, harm = other, other_harm
+    result, best = simplified(next(forms)), 0
+    if not 0 < result.nstates <= _MOST_STATES:
+        return result, best
+    error, harm = _errors(result, formula)
+    for position, form in enumerate(forms if error > _ACCURATE else (), 1):
+        other = simplified(form)
+        other_error, other_harm = _errors(other, formula)
+        if 10 * other_error < error and other.is_proper >= result.is_proper:
+            result, best, error, harm = other, position, other_error, other_harm
     if harm > _SPOILED:
         warn(
             f"an improper factor has left this system's response wrong by {harm:.0e} of its peak, "
             "since its rates are so far apart. Form proper transfer functions first, and join the "
             "delays to those, as in cd.delay(tau) * (numerator / denominator)"
         )
-    return result, is_other
+    return result, best
+
+
+def checked(model: Model) -> Model:
+    """As `simplified`, with a warning if that spoils the response."""
+    if model.is_proper:
+        return model
+    return most_accurate(iter([model]), Transfer(model))[0]
+
+
+def with_zero(model: Model, a: float) -> Model:
+    """`(s + a)` times a model, with the derivative absorbed in the smooth part of each output."""
+    flat = flatten(model)
+    p = flat.noutputs
+    smooth = [k for k, c in enumerate(flat.channels) if isinstance(c, Integrator | Kernel)]
+    is_smooth = np.isin(np.arange(flat.D.shape[1]), positions(flat, smooth)[1])
+    split = np.vstack([flat.D[:p] * is_smooth, flat.D[:p] * ~is_smooth, flat.D[p:]])
+    parts = replace(Model.static(split, flat.channels), cancelled=flat.cancelled)
+    factor = Model.static(np.array([[a, 1], [1, 0]]), (Derivative(),))
+    summed = algebra.scaled(algebra.stack([factor] * 2 * p), np.tile(np.eye(p), 2))
+    return checked(algebra.product(summed, gather(parts)))
 
 
 def require_proper(model: Model) -> Model:
@@ -140,6 +173,7 @@ def _differentiate_upstream(flat: Model, derivative: int) -> Model | None:
 
     # Row j of `rates` expresses the derivative of column j's signal.
     rates = np.zeros((M.shape[1], M.shape[1]))
+    rounding = np.zeros(rates.shape)
     to_differentiate = [(positions(grown, [derivative])[0],) * 2]
     for k in sources:
         channel = flat.channels[k]
@@ -155,8 +189,13 @@ def _differentiate_upstream(flat: Model, derivative: int) -> Model | None:
             M[new_rows] = np.vstack([M[rows], M[rows]])
             rates[columns] = start @ M[rows]
             rates[np.ix_(columns, new_columns)] = np.hstack([np.eye(len(end)), -end])
+            # Rounding at an end would count as a jump, and so change the relative degree.
+            doubt = CANCELS * channel.gain / channel.tau
+            rounding[columns] = doubt @ np.abs(M[rows])
+            rounding[np.ix_(columns, new_columns[len(end) :])] = doubt
     for target, source in to_differentiate:
-        M[target] = add_product(0.0, M[source], rates)
+        rate = add_product(0.0, M[source], rates)
+        M[target] = np.where(np.abs(rate) > np.abs(M[source]) @ rounding, rate, 0)
     # Gathering the states keeps the order of the other channels.
     place = sum(not isinstance(c, Integrator) for c in flat.channels[:derivative])
     try:

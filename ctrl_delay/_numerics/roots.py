@@ -208,7 +208,9 @@ def of_loop(loop: Loop, count: int) -> Roots:
     confirmed = np.zeros(0, complex)
     for attempt in range(_ATTEMPTS):
         # Patience costs a small loop most of its time, and a large one less than a second attempt.
-        search.add_from_pade(centre, reach, quickly=not attempt and loop.model.nstates <= 3)
+        # No count asks again for the roots on a neutral chain.
+        quickly = not (attempt or loop.jump_gain) and loop.model.nstates <= 3
+        search.add_from_pade(centre, reach, quickly)
         if _are_all(loop, search.roots[: loop.model.nstates]):
             return Roots(search.roots[: loop.model.nstates])
         wanted = _leading(search.roots, target, loop.margin)

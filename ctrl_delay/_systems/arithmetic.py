@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._core import algebra, cancellation, division, improper
+from .._core.evaluation import Transfer
 from .._core.model import Model
 from .operands import repeated
 
@@ -44,10 +45,13 @@ def series(left: Model, right: Model) -> Model:
         raise ValueError(
             f"cannot multiply a system with {_describe(left)} by one with {_describe(right)}"
         )
-    product = algebra.product(left, right)
-    if left.shape == right.shape == (1, 1):
-        return improper.best_simplified(product, lambda: algebra.product(right, left))[0]
-    return product
+    if left.is_proper and right.is_proper:
+        return algebra.product(left, right)
+    orders = [(left, right), (right, left)][: 1 + (left.shape == right.shape == (1, 1))]
+    return improper.most_accurate(
+        (algebra.product(*factors) for factors in orders),
+        lambda s: Transfer(left)(s) @ Transfer(right)(s),
+    )[0]
 
 
 def multiply(left: Model, right: Model) -> Model:

@@ -286,7 +286,7 @@ def interconnect(
     from_y, from_u = np.hsplit(wiring.output_map, [parts.noutputs])
     loop, inputs = wiring.connect_map, wiring.input_map
     model = algebra.connect(parts, loop, inputs, from_y + from_u @ loop, from_u @ inputs)
-    model = improper.require_proper(improper.simplified(model))
+    model = improper.require_proper(improper.checked(model))
     # Absorbing a derivative changes the states.
     if parts.is_proper and not states:
         states["states"] = _state_names(syslist, models, wiring)

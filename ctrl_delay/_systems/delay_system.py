@@ -129,7 +129,7 @@ class DelaySystem(ct.LTI):
             if inner.noutputs >= model.ninputs or inner.ninputs >= model.noutputs:
                 raise ValueError("sys needs inputs and outputs of its own beside the channels'")
             model = algebra.star(model, inner, *inner.shape)
-        self._model = model = improper.simplified(model)
+        self._model = model = improper.checked(model)
         self._transfer: Transfer | None = None
         self._factors = rational_factors(sys, *channels)
         super().__init__(model.ninputs, model.noutputs, model.nstates, name=name, dt=0)
@@ -466,7 +466,7 @@ def as_system(model: Model, dt: Any, /, **names: Any) -> Any:
     """A `DelaySystem` in continuous time, and a `StateSpace` in discrete time."""
     if not dt:
         return wrap(model, **names)
-    model = improper.simplified(model)
+    model = improper.checked(model)
     if not model.is_proper:
         raise ValueError("the result is not causal: it needs samples of its input from the future")
     return _named(state_space(model, dt), names)
