@@ -72,7 +72,7 @@ def _best_quotient(pairs: list[_Pair], top: Model, bottom: Model) -> tuple[Model
         return first, pairs[0]
     result, best = improper.most_accurate(
         chain([first], (pair.divided() for pair in pairs[1:])),
-        lambda s: Transfer(top)(s) @ inverses(Transfer(bottom)(s)),
+        lambda at: at(top) @ inverses(at(bottom)),
     )
     return result, pairs[best]
 

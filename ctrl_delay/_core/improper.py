@@ -24,7 +24,7 @@ _SPOILED = 1e-7
 _FAINT = 1e-6
 
 # Companion forms are short; a larger model is not worth the comparison.
-_MOST_STATES = 40
+_LARGEST = 80
 
 # Where responses are compared, beside each rate: not a round number, which another mode may be at.
 _PROBE = 1.137j
@@ -32,8 +32,8 @@ _PROBE = 1.137j
 # A loop's slow roots are no modes of A, so one more point lies at this part of the slowest rate.
 _BELOW = 1e-2
 
-# The transfer matrix at some points, frequency first, from the operands as they were given.
-Formula = Callable[[Array], Array]
+# A system's response from those of its operands, given the function that evaluates a model.
+Formula = Callable[[Callable[[Model], Array]], Array]
 
 
 def simplified(model: Model) -> Model:
@@ -54,10 +54,18 @@ def _errors(result: Model, formula: Formula) -> tuple[float, float]:
     if not (len(rates) and all(result.shape)):
         return 0.0, 0.0
     s = _PROBE * np.r_[_BELOW * rates[0], rates]
+    errors = _compared(result, formula, lambda model: Transfer(model, in_search=True)(s))
+    if errors[0] <= _ACCURATE:
+        return errors
+    # The difference may be the rounding of that quick evaluation.
+    return _compared(result, formula, lambda model: Transfer(model)(s))
+
+
+def _compared(result: Model, formula: Formula, at: Callable[[Model], Array]) -> tuple[float, float]:
     with np.errstate(all="ignore"):
-        exact = formula(s)
+        exact = formula(at)
         known = np.isfinite(exact) & (exact != 0)
-        gaps = np.where(known, np.abs(Transfer(result)(s) - exact), 0)
+        gaps = np.where(known, np.abs(at(result) - exact), 0)
     sizes = np.where(known, np.abs(exact), 0)
     # An integrator's gain at the lowest point would hide every error above it.
     peaks = sizes[1:].max(axis=0)
@@ -72,7 +80,7 @@ def most_accurate(forms: Iterator[Model], formula: Formula) -> tuple[Model, int]
     in powers of A, which swamp its slow modes.
     """
     result, best = simplified(next(forms)), 0
-    if not 0 < result.nstates <= _MOST_STATES:
+    if not result.nstates or result.nstates + result.nw > _LARGEST:
         return result, best
     error, harm = _errors(result, formula)
     for position, form in enumerate(forms if error > _ACCURATE else (), 1):
@@ -93,7 +101,7 @@ def checked(model: Model) -> Model:
     """As `simplified`, with a warning if that spoils the response."""
     if model.is_proper:
         return model
-    return most_accurate(iter([model]), Transfer(model))[0]
+    return most_accurate(iter([model]), lambda at: at(model))[0]
 
 
 def with_zero(model: Model, a: float) -> Model:

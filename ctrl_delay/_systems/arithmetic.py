@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._core import algebra, cancellation, division, improper
-from .._core.evaluation import Transfer
 from .._core.model import Model
 from .operands import repeated
 
@@ -50,7 +49,7 @@ def series(left: Model, right: Model) -> Model:
     orders = [(left, right), (right, left)][: 1 + (left.shape == right.shape == (1, 1))]
     return improper.most_accurate(
         (algebra.product(*factors) for factors in orders),
-        lambda s: Transfer(left)(s) @ Transfer(right)(s),
+        lambda at: at(left) @ at(right),
     )[0]
 
 
