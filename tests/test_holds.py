@@ -49,6 +49,14 @@ def test_a_kernel_that_starts_and_ends_at_zero_has_two_derivatives(fir, square):
     assert_close(run.outputs, np.cos(np.sqrt(square) * run.time), 1e-7)
 
 
+@pytest.mark.parametrize("rate", [1, 2, 4, 8, 16])
+def test_a_kernels_rounding_is_no_pole_at_the_origin(rate):
+    d = cd.delay(1)
+    kernel = (1 - 2 * np.cos(rate) * d + d * d) / (s * s + rate**2)
+    assert_close((s * kernel / (1 - d)).dcgain(), (2 - 2 * np.cos(rate)) / rate**2, 1e-9)
+    assert np.isinf(((s + 1e-8) * kernel / (1 - d)).dcgain())
+
+
 def test_the_inverse_of_a_hold_repeats_a_response_after_each_period():
     run = cd.step_response(1 / (s + 1) ** 2 / HOLD, [0, 0.5, 1.5])
     ages = np.maximum(run.time - np.array([[0], [1]]), 0)

@@ -37,6 +37,9 @@ _ALL_NOISE = 0.01
 _CIRCLE = 32
 _POWERS = 6
 
+# A kernel comes from a matrix exponential, whose rounding is up to this many times the bound.
+_KERNEL_ROUNDING = 1e3
+
 # A circle serves the points within this part of its radius, unless they are this many times as far
 # from its centre as from a root.
 _INNER = 0.25
@@ -250,12 +253,13 @@ class Transfer:
         error = np.full(inside.shape, np.inf)
         analytic = np.ones(self.model.shape, bool)
         growing = analytic.copy()
+        slack = _KERNEL_ROUNDING if self.model.kernels else 1.0
         while growing.any() and radius * self._span < 4:
             values, noise, _ = self._solved(centre + radius * turns)
             negative, taylor = np.split(np.tensordot(weights, values, 1), [_POWERS])
             floor = 4 * noise.real.max(axis=0)
             height = np.abs(values).max(axis=0)
-            analytic &= np.abs(negative).max(axis=0) <= floor
+            analytic &= np.abs(negative).max(axis=0) <= slack * floor
             # A circle that is all noise proves nothing; one of exact zeros proves a zero.
             proven = analytic & ((floor <= 1e-6 * height) | (radius * self._span > 0.5))
             held = np.abs(offsets) <= _INNER * radius
