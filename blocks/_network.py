@@ -127,12 +127,7 @@ def build(bd: Any, form: forms.Form, scenario: Scenario) -> Inputs:
         Agent(agent, delays, clock=make.clock, **make.named(agent.name))
         for agent, delays in zip(Realization(form).agents, scenario.link_delays)
     ]
-    if team.time.discrete:
-        first = scenario.w(0.0)
-        states = [
-            body.model.model_state(x0, first) if body.discrete else x0
-            for body, x0 in zip(scenario.bodies, states)
-        ]
+    states = runs.model_states(team, states, scenario.w)
     sent = {key: agent[port] for agent in agents for port, key in enumerate(agent.gives)}
     actuators = runs.for_each(team.names, scenario.actuators)
     bd.signals = {"w": w}

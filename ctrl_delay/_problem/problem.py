@@ -93,11 +93,6 @@ class Agent:
         D21 = self.noise.D21 - C @ self.noise.direct
         return replace(self, noise=replace(self.noise, B1=B1, D21=D21, direct=0 * B1))
 
-    def model_state(self, x: Array, w: Array) -> Array:
-        """The true state less the part `direct` of the team's w. A plant's further states stay."""
-        n = len(self.A)
-        return np.r_[x[:n] - self.noise.direct[:n] @ w[self.noise.w], x[n:]]
-
     @property
     def weighted_entries(self) -> Array:
         """Where `[x; d]` stands in the agent's `[x; u]`, since the cost sees `u + d`."""

@@ -69,8 +69,7 @@ def simulate(
     states: Sequence[Array],
 ) -> ct.TimeResponseData:
     """Run `physical.signal_model`. The estimates start at zero, so their errors start at x."""
-    first = w(0.0)
-    x0 = np.concatenate([own.model_state(x, first) for own, x in zip(problem.agents, states)])
+    x0 = np.concatenate(runs.model_states(problem, states, w))
     state = np.pad(np.tile(x0, 2), (0, model.nstates - 2 * len(x0)))
     if problem.time.discrete:
         outputs = _discrete(model, problem.time, times, [w, *loads], state)

@@ -94,6 +94,16 @@ class Disturbance:
         return np.array([np.interp(times, self.times, row) for row in self.samples])
 
 
+def model_states(problem: Problem, states: Sequence[Array], w: Disturbance) -> list[Array]:
+    """The true initial states less the part `direct` of w. A plant's further states stay."""
+    first = w(0.0)
+    found = [x.copy() for x in states]
+    for agent, x in zip(problem.agents, found):
+        n = len(agent.A)
+        x[:n] -= agent.noise.direct[:n] @ first[agent.noise.w]
+    return found
+
+
 def tick_times(time: TimeBase, horizon: float) -> Array:
     """The seconds at each tick of a discrete run, from zero up to `horizon`."""
     count = np.floor(horizon / time.tick + _ON_TICK) + 1

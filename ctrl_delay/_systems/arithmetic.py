@@ -46,7 +46,9 @@ def series(left: Model, right: Model) -> Model:
         )
     if left.is_proper and right.is_proper:
         return algebra.product(left, right)
-    orders = [(left, right), (right, left)][: 1 + (left.shape == right.shape == (1, 1))]
+    orders = [(left, right)]
+    if left.shape == right.shape == (1, 1):
+        orders.append((right, left))
     return improper.most_accurate(
         (algebra.product(*factors) for factors in orders),
         lambda at: at(left) @ at(right),
